@@ -1,0 +1,1 @@
+"""Benchmarks of jaxopt_simplex beside its peers. Run them with ``python -m bench``."""
