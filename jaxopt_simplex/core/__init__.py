@@ -1,0 +1,1 @@
+"""The problem, the result, the method protocol and its one loop. Private."""

@@ -1,0 +1,91 @@
+"""Small array helpers shared by every layer."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+PyTree = Any
+
+#: The largest count of evaluations: int32, with room for one more batch.
+MAX_COUNT = 2**31 - 2**24
+
+
+def eps(x: Array) -> float:
+    """The relative precision of `x`'s dtype."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """The smallest normal number of `x`'s dtype."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def by_precision(x: Array, double: T, single: T) -> T:
+    """The setting that suits `x`'s dtype."""
+    return double if x.dtype == jnp.float64 else single
+
+
+def horizon(x: Array) -> float:
+    """How many widths a free variable may travel: squares of it still fit the dtype."""
+    return by_precision(x, 1e100, 1e15)
+
+
+def count(mask: Array) -> Array:
+    """The number of true entries, as int32 whatever the x64 setting."""
+    return jnp.sum(mask, dtype=jnp.int32)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Inner products over the last axis."""
+    return jnp.sum(a * b, axis=-1)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which GPUs lower by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """a / b, and 0 where b is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def align(small: Array, large: Array) -> Array:
+    """`small` with leading axes added, so that it meets `large` without rank promotion."""
+    return lax.expand_dims(small, range(large.ndim - small.ndim))
+
+
+def row(array: Array, index: Array) -> Array:
+    """`array[index]` for an index known to be in range; it traces to one operation."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def argmin(values: Array) -> Array:
+    """The int32 index of the least entry along the last axis."""
+    return lax.argmin(values, values.ndim - 1, jnp.int32)
+
+
+def select(mask: Array, yes: T, no: T) -> T:
+    """Choose between two pytrees; `mask` covers their leading axes."""
+
+    def pick(a: Array, b: Array) -> Array:
+        if a is b:
+            return a
+        rank = max(jnp.ndim(a), jnp.ndim(b))
+        return jnp.where(lax.expand_dims(mask, range(mask.ndim, rank)), a, b)
+
+    return jax.tree.map(pick, yes, no)
+
+
+def power_of_two(x: Array) -> Array:
+    """A power of two within √2 of `x`, or 1 if `x` is not positive and finite.
+
+    Scaling by it is exact, so bounds and starts survive the round trip.
+    """
+    whole, fraction_bits = by_precision(x, (jnp.uint64, 52), (jnp.uint32, 23))
+    x = lax.stop_gradient(x) * 2**0.5
+    bits = lax.bitcast_convert_type(jnp.where((x > 0) & jnp.isfinite(x), x, 1), whole)
+    return lax.bitcast_convert_type(bits >> fraction_bits << fraction_bits, x.dtype)

@@ -1,0 +1,47 @@
+"""Forward differences that never leave the domain."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import divide, eps
+from .space import Space
+
+Carry = TypeVar("Carry")
+
+#: The most numbers held in one batch of probes.
+_CHUNK = 2**20
+
+
+def differentiate(
+    space: Space,
+    points: Array,
+    wanted: Array,
+    change: Callable[[Carry, Array, Array], tuple[Carry, Array]],
+    carry: Carry,
+) -> tuple[Carry, Array]:
+    """Gradients at the `wanted` rows of `points`, up to a constant on each simplex.
+
+    `change(carry, probes, mask)` gives the rise of the function from each point to each of its
+    probes, which have shape (lanes, columns, size).
+    """
+    lanes, size = points.shape
+    step, partner = space.stencil(points, eps(points) ** 0.5)
+    chunks = -(-size // max(1, _CHUNK // points.size))
+    columns = -(-size // chunks)
+    axis = jnp.arange(size, dtype=jnp.int32)[None, None]
+
+    def probe(carry: Carry, which: Array) -> tuple[Carry, Array]:
+        length = jnp.take(step, which, axis=1, mode="fill", fill_value=0)[..., None]
+        giver = jnp.take(partner, which, axis=1, mode="clip")[..., None]
+        move = jnp.where(axis == which[None, :, None], length, jnp.where(axis == giver, -length, 0))
+        probes = jnp.clip(points[:, None] + move, space.lower[None, None], space.upper[None, None])
+        return change(carry, probes, wanted[:, None] & (length[..., 0] != 0))
+
+    order = jnp.arange(chunks * columns, dtype=jnp.int32).reshape(chunks, columns)
+    carry, rises = lax.scan(probe, carry, order)
+    slopes = divide(jnp.moveaxis(rises, 0, 1).reshape(lanes, -1)[:, :size], step)
+    handed = jnp.take_along_axis(slopes, jnp.maximum(partner, 0), axis=1)
+    return carry, slopes + jnp.where(partner < 0, 0, handed)

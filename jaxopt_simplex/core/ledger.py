@@ -1,0 +1,172 @@
+"""The record of a solve: evaluations spent, the best point seen, and whether to stop."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import MAX_COUNT, argmin, by_precision, count, eps, row, select
+from .penalty import Penalty
+from .result import History
+
+#: Slot i of a history holds the last state at or before this many evaluations.
+_MARKS = np.unique(np.geomspace(1, MAX_COUNT, 250).astype(np.int32))
+
+
+class Query(NamedTuple):
+    """The points that a method wants evaluated next."""
+
+    points: Array  # (lanes, size), inside the domain
+    active: Array | None = None  # (lanes,); the other lanes are padding, and are not counted
+    penalty: Penalty | None = None  # one a lane; None takes the problem's
+
+
+class Answer(NamedTuple):
+    """What was measured at a query's points. `values` is inf for padding, NaN and ±inf."""
+
+    points: Array
+    values: Array  # what to minimise: `objective` plus the constraints' penalty
+    objective: Array  # f, -f, or the distance of f from the target
+    fun: Array  # the user's f
+    constraints: Array  # (lanes, constraints), scaled
+    violation: Array  # 0 where feasible
+    evaluated: Array  # the active lanes that the budget allowed
+    gradients: Array | None = None  # of `values`; always finite
+    rough: Array | None = None  # lanes in which a NaN gradient was replaced by 0
+
+
+class Entry(NamedTuple):
+    """One point and what was measured there."""
+
+    point: Array
+    value: Array  # what the entry is ranked by
+    fun: Array
+    constraints: Array
+    violation: Array
+
+
+class Crossing(NamedTuple):
+    """The feasible points closest to a target from each side."""
+
+    below: Entry
+    above: Entry
+    slack: Array  # a miss that rounding explains, where the user gave no tolerance
+    wanted: Array  # whether the search should pause once both sides are known
+
+    @property
+    def found(self) -> Array:
+        return jnp.isfinite(self.below.value) & jnp.isfinite(self.above.value)
+
+
+class Ledger(NamedTuple):
+    """What every stage of one solve shares."""
+
+    best: Entry  # the least violation, then the least objective
+    nfev: Array
+    budget: Array
+    goal: Array  # a feasible objective at or below this ends the solve
+    exhausted: Array  # a wanted evaluation was refused, or a black box failed
+    paused: Array  # set under `vmap` for a solve whose enclosing loop has ended
+    lead: Entry | None = None  # with constraints: the least penalised value
+    crossing: Crossing | None = None
+    history: History | None = None
+
+    @property
+    def reached(self) -> Array:
+        return (self.best.value <= self.goal) & (self.best.violation == 0)
+
+    @property
+    def stopped(self) -> Array:
+        """Whether nothing more may be evaluated."""
+        stop = self.exhausted | self.paused | self.reached
+        if self.crossing is not None:
+            stop |= self.crossing.wanted & self.crossing.found
+        return stop
+
+    @property
+    def resume(self) -> Array:
+        """The point from which a next stage starts."""
+        return (self.best if self.lead is None else self.lead).point
+
+    def admit(self, active: Array) -> tuple["Ledger", Array]:
+        """Count the lanes of `active` that may be evaluated, and return their mask."""
+        active &= ~self.stopped
+        allowed = jnp.arange(len(active), dtype=jnp.int32) < self.budget - self.nfev
+        granted = active & allowed
+        refused = jnp.any(active & ~allowed)
+        nfev = self.nfev + count(granted)
+        return self._replace(nfev=nfev, exhausted=self.exhausted | refused), granted
+
+    def refund(self, missed: Array, failed: Array) -> "Ledger":
+        """Take back the lanes that a black box never got to, and stop if it failed."""
+        return self._replace(nfev=self.nfev - count(missed), exhausted=self.exhausted | failed)
+
+    def record(self, answer: Answer, target: Array | None = None) -> "Ledger":
+        """Keep whatever in `answer` beats what was seen before."""
+        ledger = self._replace(best=self._best_with(answer))
+        if self.lead is not None:
+            ledger = ledger._replace(lead=_lower(self.lead, answer, answer.values))
+        if self.crossing is not None and target is not None:
+            ledger = ledger._replace(crossing=_cross(self.crossing, answer, target))
+        if self.history is not None:
+            now = History(ledger.nfev, ledger.best.fun)
+            ledger = ledger._replace(history=select(ledger.nfev <= _MARKS, now, self.history))
+        return ledger
+
+    def _best_with(self, answer: Answer) -> Entry:
+        if not answer.constraints.shape[-1]:
+            return _lower(self.best, answer, answer.objective)
+        least = jnp.minimum(jnp.min(answer.violation), self.best.violation)
+        value = jnp.where(self.best.violation > least, jnp.inf, self.best.value)
+        rivals = jnp.where(answer.violation > least, jnp.inf, answer.objective)
+        return _lower(self.best._replace(value=value), answer, rivals)
+
+
+def open_ledger(
+    point: Array, budget: Array, goal: Array, constraints: int = 0, *, history: bool = False
+) -> Ledger:
+    """A ledger with nothing evaluated. `point` stands in as the best until something is."""
+    worst, unknown = (jnp.full((), v, point.dtype) for v in (jnp.inf, jnp.nan))
+    blank = Entry(point, worst, unknown, jnp.full(constraints, unknown), worst)
+    empty = History(jnp.zeros(_MARKS.shape, jnp.int32), jnp.full(_MARKS.shape, unknown))
+    no = jnp.array(False)
+    return Ledger(
+        blank,
+        jnp.int32(0),
+        budget,
+        goal,
+        exhausted=no,
+        paused=no,
+        lead=blank if constraints else None,
+        history=empty if history else None,
+    )
+
+
+def rounding(scale: Array) -> Array:
+    """How closely a function of this magnitude can be expected to meet a target."""
+    return by_precision(scale, 512, 32) * eps(scale) * scale
+
+
+def _lower(entry: Entry, answer: Answer, values: Array) -> Entry:
+    """`entry`, or the lane of `answer` with the least of `values`."""
+    lane = argmin(values)
+    columns = (answer.points, values, answer.fun, answer.constraints, answer.violation)
+    rival = Entry(*(row(column, lane) for column in columns))
+    # A tie goes to the later point: gradients still guide a descent where values have rounded
+    # together. Until something finite is seen, any evaluated point replaces the stand-in.
+    better = (rival.value <= entry.value) & row(answer.evaluated, lane)
+    better &= jnp.isfinite(rival.value) | ~jnp.isfinite(entry.fun) | jnp.isinf(entry.violation)
+    return select(better, rival, entry)
+
+
+def _cross(crossing: Crossing, answer: Answer, target: Array) -> Crossing:
+    usable = jnp.where(answer.violation == 0, answer.objective, jnp.inf)
+    low = answer.fun < target
+    # A target of 0 has no magnitude of its own; the first values seen stand in for it.
+    first = jnp.where(target == 0, rounding(jnp.min(usable, initial=1)), 0)
+    return crossing._replace(
+        below=_lower(crossing.below, answer, jnp.where(low, usable, jnp.inf)),
+        above=_lower(crossing.above, answer, jnp.where(low, jnp.inf, usable)),
+        slack=jnp.where(jnp.isnan(crossing.slack), first, crossing.slack),
+    )

@@ -1,0 +1,150 @@
+"""The protocol that every method follows, and the one loop that drives it."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from jax import Array, lax
+
+from .arrays import MAX_COUNT, select
+from .checks import Rule
+from .ledger import Answer, Ledger, Query
+from .problem import Problem
+
+State = TypeVar("State")
+
+
+class Outcome(NamedTuple):
+    """What a method reports beside the ledger."""
+
+    converged: Array  # it met its own stopping test, and not a limit
+    nit: Array  # its own steps, int32
+    details: Any = None  # a pytree for `Result.details`
+
+
+class Method:
+    """Anything that `method=` accepts: a frozen dataclass, registered with `checks.settings`."""
+
+    #: Whether answers carry gradients, by autodiff or by finite differences.
+    needs_gradients: ClassVar[bool] = False
+    #: Whether the first batch holds `start`; if not, the solve evaluates a given x0 itself.
+    evaluates_start: ClassVar[bool] = False
+    #: Whether `run` meets constraints; if not, the solve wraps it in an augmented Lagrangian.
+    meets_constraints: ClassVar[bool] = False
+
+    def rules(self) -> Iterable[Rule]:
+        """Conditions on the traced settings, for `__post_init__` and for INVALID_INPUT."""
+        return ()
+
+    def check(self, problem: Problem) -> None:
+        """Raise ValueError if the problem is of a kind or size that the method cannot take."""
+
+    def budget(self, problem: Problem) -> int:
+        """The evaluations allowed when the user gives no `max_evals`."""
+        return MAX_COUNT
+
+    def working_set(self, problem: Problem) -> int:
+        """About how many numbers one copy holds. Restarts are chunked by it."""
+        return 64 * problem.space.size
+
+    def run(
+        self, problem: Problem, ledger: Ledger, start: Array, seed: Array
+    ) -> tuple[Ledger, Outcome]:
+        """Search from `start`, a point of the domain, until done or `ledger.stopped`."""
+        raise NotImplementedError
+
+
+def as_method(what: str, method: Any) -> Method:
+    """`method`, or a TypeError that says what to pass."""
+    if isinstance(method, Method):
+        return method
+    hint = ""
+    if isinstance(method, type) and issubclass(method, Method):
+        hint = f" Call the class: js.{method.__name__}()."
+    elif isinstance(method, str):
+        hint = " Names as in SciPy are not used; leave method out for the default."
+    elif hasattr(method, "update"):
+        hint = " Wrap an optax optimiser in js.OptaxDescent."
+    raise TypeError(f"{what} must be a method such as js.NelderMead(), not {method!r:.60}.{hint}")
+
+
+class Stepper(Method, Generic[State]):
+    """A method written as pure `init`, `ask` and `tell`; `drive` evaluates what it asks for.
+
+    These steps read the problem's description (`space`, `target`, `limits`) and never call it.
+    """
+
+    #: Steps in each `lax.scan` between two tests of the stopping condition.
+    block: ClassVar[int] = 1
+
+    def init(self, problem: Problem, start: Array, seed: Array) -> State:
+        raise NotImplementedError
+
+    def ask(self, problem: Problem, state: State) -> Query:
+        """The next points: inside the domain, and always the same number of them."""
+        raise NotImplementedError
+
+    def tell(self, problem: Problem, state: State, answer: Answer) -> State:
+        raise NotImplementedError
+
+    def done(self, state: State) -> Array:
+        """Whether the method has ended. It must do so in finitely many steps."""
+        raise NotImplementedError
+
+    def outcome(self, problem: Problem, state: State) -> Outcome:
+        raise NotImplementedError
+
+    def run(
+        self, problem: Problem, ledger: Ledger, start: Array, seed: Array
+    ) -> tuple[Ledger, Outcome]:
+        ledger, state = drive(self, problem, ledger, self.init(problem, start, seed))
+        outcome = self.outcome(problem, state)
+        return ledger, outcome._replace(converged=outcome.converged & ~ledger.exhausted)
+
+
+def drive(
+    method: Stepper[State],
+    problem: Problem,
+    ledger: Ledger,
+    state: State,
+    until: Callable[[State], Array] | None = None,
+) -> tuple[Ledger, State]:
+    """Ask, evaluate and tell until the method is done (or `until` holds) or the ledger stops."""
+    done = method.done if until is None else until
+
+    def step(ledger: Ledger, state: State) -> tuple[Ledger, State]:
+        query = method.ask(problem, state)
+        ledger, answer = problem.evaluate(ledger, query, gradients=method.needs_gradients)
+        return ledger, method.tell(problem, state, answer)
+
+    def guarded(carry: tuple[Ledger, State], _: None) -> tuple[tuple[Ledger, State], None]:
+        ledger, state = carry
+        idle = ledger.stopped | done(state)
+        stepped, moved = step(ledger._replace(paused=idle), state)
+        return (stepped._replace(paused=ledger.paused), select(idle, state, moved)), None
+
+    def block(ledger: Ledger, state: State) -> tuple[Ledger, State]:
+        return lax.scan(guarded, (ledger, state), length=method.block)[0]
+
+    return repeat(done, step if method.block == 1 else block, ledger, state)
+
+
+def repeat(
+    done: Callable[[State], Array],
+    body: Callable[[Ledger, State], tuple[Ledger, State]],
+    ledger: Ledger,
+    state: State,
+) -> tuple[Ledger, State]:
+    """Apply `body` until `done` or the ledger stops.
+
+    Under `vmap` the body also runs for solves that have ended. It sees their ledger paused, so
+    loops inside it end at once and a black box is not called.
+    """
+    paused = ledger.paused
+
+    def mark(ledger: Ledger, state: State) -> tuple[Ledger, State]:
+        return ledger._replace(paused=paused | done(state)), state
+
+    ledger, state = lax.while_loop(
+        lambda carry: ~carry[0].stopped, lambda carry: mark(*body(*carry)), mark(ledger, state)
+    )
+    return ledger._replace(paused=paused), state

@@ -1,0 +1,161 @@
+"""The one place where the user's functions are called, counted and cleaned of NaN."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import align
+from .differences import differentiate
+from .ledger import Answer, Ledger, Query
+from .penalty import Limits, Penalty
+from .space import Space
+
+#: One point to (f, constraint values).
+Measure = Callable[[Array], tuple[Array, Array]]
+
+
+class Measured(NamedTuple):
+    """The raw values at a batch of points."""
+
+    fun: Array
+    constraints: Array
+    called: Array  # the wanted lanes, less any that a failing black box never got to
+    failed: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A minimisation in scaled coordinates, as every method sees it."""
+
+    space: Space
+    measure: Measure | None  # None if it may not be differentiated
+    measure_many: Callable[[Array, Array], Measured]  # of points and the mask of those wanted
+    sign: int = 1  # -1 to maximise
+    target: Array | None = None  # for `find_target`, whose objective is |f - target|
+    limits: Limits | None = None
+    penalty: Penalty | None = None
+    persist: bool = False  # the user named a value to reach, so agreement does not end the search
+    lenient: bool = False  # the target came with no tolerance: a miss due to rounding counts
+    on_host: bool = False  # a black box: padding is free, and each evaluation may be dear
+    observe: Callable[[Ledger], None] | None = None  # called after each batch
+
+    def evaluate(
+        self, ledger: Ledger, query: Query, *, gradients: bool = False
+    ) -> tuple[Ledger, Answer]:
+        """Measure the query's points, as far as the budget allows, and keep the best."""
+        if gradients and self.measure is None:
+            return self._by_differences(ledger, query)
+        if not gradients:
+            ledger, points, measured = self.call(ledger, query)
+            return self.record(ledger, query._replace(points=points), measured)
+        ledger, points, granted = self._admit(ledger, query)
+        both = jax.vmap(jax.grad(self._merit_at, has_aux=True))
+        slopes, (fun, constraints) = both(points, self._penalties(query))
+        measured = Measured(fun, constraints, granted, jnp.array(False))
+        ledger, answer = self.record(ledger, query._replace(points=points), measured)
+        return ledger, self._with_gradients(answer, slopes)
+
+    def call(self, ledger: Ledger, query: Query) -> tuple[Ledger, Array, Measured]:
+        """The first half of `evaluate`: count and measure. It also returns the points used."""
+        ledger, points, granted = self._admit(ledger, query)
+        measured = self.measure_many(points, granted)
+        if self.on_host:
+            ledger = ledger.refund(granted & ~measured.called, measured.failed)
+        return ledger, points, measured
+
+    def record(self, ledger: Ledger, query: Query, measured: Measured) -> tuple[Ledger, Answer]:
+        """The second half: rank the measurements, with NaN and inf as worst, and keep the best."""
+        fun, constraints, called, _ = measured
+        sound = called & jnp.isfinite(fun)
+        objective = values = self._objective(fun)
+        violation = jnp.zeros_like(fun)
+        if self.limits is not None:
+            values = jax.vmap(self._merit)(fun, constraints, self._penalties(query))
+            values = jnp.where(jnp.isnan(values), jnp.inf, values)
+            constraints = constraints / self.limits.unit[None]
+            violation = self.limits.violation(constraints)
+            sound &= jnp.isfinite(violation)
+        values, objective, violation = (
+            jnp.where(sound, column, jnp.inf) for column in (values, objective, violation)
+        )
+        answer = Answer(query.points, values, objective, fun, constraints, violation, called)
+        ledger = ledger.record(answer, self.target)
+        if self.observe is not None:
+            self.observe(ledger)
+        return ledger, answer
+
+    def reprice(self, ledger: Ledger) -> Ledger:
+        """Value the ledger's lead by this problem's penalty."""
+        lead = ledger.lead
+        assert lead is not None and self.limits is not None
+        value = self._merit(lead.fun, lead.constraints * self.limits.unit, self.penalty)
+        return ledger._replace(
+            lead=lead._replace(value=jnp.where(lead.value < jnp.inf, value, jnp.inf))
+        )
+
+    def _admit(self, ledger: Ledger, query: Query) -> tuple[Ledger, Array, Array]:
+        wanted = jnp.ones(len(query.points), bool) if query.active is None else query.active
+        ledger, granted = ledger.admit(wanted)
+        # Padding repeats a point that is already counted.
+        spare = jnp.where(granted[0], query.points[0], ledger.best.point)
+        return ledger, jnp.where(granted[:, None], query.points, spare[None]), granted
+
+    def _objective(self, fun: Array) -> Array:
+        return self.sign * fun if self.target is None else jnp.abs(fun - self.target)
+
+    def _merit(self, fun: Array, constraints: Array, penalty: Penalty | None) -> Array:
+        objective = self._objective(fun)
+        if self.limits is None or penalty is None:
+            return objective
+        if self.target is not None:
+            # The square is smooth at the target, where multipliers must settle.
+            objective *= objective / self.limits.objective_unit
+        return objective + self.limits.cost(constraints / self.limits.unit, penalty)
+
+    def _merit_at(self, point: Array, penalty: Penalty | None) -> tuple[Array, tuple[Array, Array]]:
+        assert self.measure is not None
+        measured = self.measure(point)
+        return self._merit(*measured, penalty), measured
+
+    def _penalties(self, query: Query) -> Penalty | None:
+        if query.penalty is not None:
+            return query.penalty
+        return jax.tree.map(lambda a: jax.lax.broadcast(a, query.points.shape[:1]), self.penalty)
+
+    def _with_gradients(self, answer: Answer, slopes: Array) -> Answer:
+        # An infinite slope keeps its sign, at a size that is steep for a function of this value.
+        size = jnp.abs(answer.values)
+        steep = 1e3 * jnp.where(jnp.isfinite(size) & (size > 0), size, 1)[:, None]
+        broken = jnp.isnan(slopes)
+        mended = jnp.where(jnp.isinf(slopes), jnp.copysign(steep, slopes), slopes)
+        ignored = broken | align(self.space.width == 0, slopes)
+        return answer._replace(gradients=jnp.where(ignored, 0, mended), rough=jnp.any(broken, -1))
+
+    def _by_differences(self, ledger: Ledger, query: Query) -> tuple[Ledger, Answer]:
+        ledger, base = self.evaluate(ledger, query)
+        unit = jnp.ones(0, base.fun.dtype) if self.limits is None else self.limits.unit
+        # f and the constraints are differenced before they meet the penalty, whose curvature
+        # would swamp a forward difference.
+        by_fun, by_constraints = jax.vmap(jax.grad(self._merit, (0, 1)))(
+            base.fun, base.constraints * unit[None], self._penalties(query)
+        )
+        by_constraints *= unit[None]
+
+        def change(ledger: Ledger, probes: Array, wanted: Array) -> tuple[Ledger, Array]:
+            lanes, columns, size = probes.shape
+            penalty = jax.tree.map(lambda a: jnp.repeat(a, columns, 0), query.penalty)
+            flat = Query(probes.reshape(-1, size), wanted.reshape(-1), penalty)
+            ledger, near = self.evaluate(ledger, flat)
+            rise = by_fun[:, None] * (near.fun.reshape(lanes, columns) - base.fun[:, None])
+            moved = near.constraints.reshape(lanes, columns, len(unit)) - base.constraints[:, None]
+            rise += jnp.sum(by_constraints[:, None] * moved, axis=-1)
+            return ledger, jnp.where(near.values.reshape(lanes, columns) < jnp.inf, rise, jnp.nan)
+
+        ledger, slopes = differentiate(
+            self.space, base.points, base.values < jnp.inf, change, ledger
+        )
+        return ledger, self._with_gradients(base, slopes)

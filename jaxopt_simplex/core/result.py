@@ -1,0 +1,141 @@
+"""What a solve returns."""
+
+import dataclasses
+import html
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .arrays import PyTree
+from .status import ADVICE, Status
+
+
+class History(NamedTuple):
+    """The best value so far against evaluations, at about eight points for each doubling.
+
+    Entries before the first batch have `nfev` 0 and `fun` NaN; the last state fills the tail.
+    """
+
+    nfev: Array
+    fun: Array
+
+
+class Optimum(NamedTuple):
+    """One of the different points that the restarts ended at, and how many did."""
+
+    x: PyTree
+    fun: float
+    hits: int
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a solve; a pytree, so `vmap` adds leading axes to every field.
+
+    Attributes:
+        x: The best feasible point seen, in the structure of the domain.
+        fun: The function's value at `x`, in the user's sign.
+        success: Feasible, finite, and converged or at the target. No proof of a global optimum.
+        status: Why the solve ended; compare it with `Status`.
+        nfev: Points evaluated, over all restarts. A value with its gradient counts once.
+        nit: The method's own steps, in the restart that found `x`.
+        violation: The most by which a constraint is missed at `x`, in its own units.
+        restart_x: The best point of each restart, along a new first axis.
+        restart_fun: Their values; NaN for a restart that found no feasible point.
+        details: What the method shows of its work, such as the Ψ trends; None for the defaults.
+        history: A `History` of the restart that found `x`, if the solve had `history=True`.
+    """
+
+    x: PyTree
+    fun: Array
+    success: Array
+    status: Array
+    nfev: Array
+    nit: Array
+    violation: Array
+    restart_x: PyTree
+    restart_fun: Array
+    details: Any = None
+    history: History | None = None
+
+    @property
+    def message(self) -> str:
+        """The status in words, with advice; for a batch, a line for each status in it."""
+        codes = np.asarray(self._concrete("message").status)
+        if not codes.ndim:
+            return ADVICE[Status(int(codes))]
+        kinds = zip(*np.unique(codes, return_counts=True), strict=True)
+        return "\n".join(f"{n} of {codes.size}: {ADVICE[Status(code)]}" for code, n in kinds)
+
+    def distinct(self, tol: float = 1e-3) -> list[Optimum]:
+        """The different points that the restarts ended at, best first, as (x, fun, hits).
+
+        Two points are the same if, in each array of x, they differ by at most `tol` times the
+        larger of 1 and the array's largest magnitude over the restarts.
+        """
+        values = np.asarray(self._concrete("distinct()").restart_fun)
+        if values.ndim != 1:
+            raise ValueError(
+                "distinct() is for one solve, and this result is a batch. "
+                "Take one with jax.tree.map(lambda a: a[i], result)."
+            )
+        points = jax.tree.map(np.asarray, self.restart_x)
+        leaves = [leaf.reshape(len(values), -1) for leaf in jax.tree.leaves(points)]
+        scaled = np.hstack([a / np.nanmax(np.abs(a), initial=1) for a in leaves])
+        # `fun` is the best value, whichever way the solve was pointed.
+        order = np.argsort(np.abs(values - float(self.fun)), kind="stable")
+        left = order[np.isfinite(values[order])]
+        optima = []
+        while len(left):
+            same = np.abs(scaled[left] - scaled[left[0]]).max(axis=1) <= tol
+            x = jax.tree.map(lambda leaf, first=left[0]: leaf[first], points)
+            optima.append(Optimum(x, float(values[left[0]]), int(same.sum())))
+            left = left[~same]
+        return optima
+
+    def __repr__(self) -> str:
+        if not self._is_concrete():
+            return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r})"
+        lines = [
+            f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in self._rows()
+        ]
+        return "\n".join(["Result", *lines])
+
+    def _repr_html_(self) -> str:
+        cells = "".join(
+            f'<tr><th>{name}</th><td style="text-align:left;white-space:pre-wrap">'
+            f"{html.escape(text)}</td></tr>"
+            for name, text in self._rows()
+        )
+        return f"<table>{cells}</table>"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        names = np.array([status.name for status in Status])[np.asarray(self.status)]
+        rows = [("status", str(names))]
+        with np.printoptions(precision=8, threshold=40, edgeitems=4, linewidth=88):
+            for name in ("success", "fun", "x", "violation", "nfev", "nit"):
+                shown = jax.tree.map(lambda a: _Text(np.asarray(a)), getattr(self, name))
+                if name != "violation" or np.any(np.asarray(self.violation)):
+                    rows.append((name, str(shown)))
+            return [*rows, ("message", self.message)]
+
+    def _is_concrete(self) -> bool:
+        return all(
+            isinstance(leaf, jax.Array | np.ndarray | np.generic)
+            and not isinstance(leaf, jax.core.Tracer)
+            for leaf in (self.status, self.fun)
+        )
+
+    def _concrete(self, what: str) -> "Result":
+        if not self._is_concrete():
+            raise TypeError(f"Result.{what} needs concrete values: use it outside jit and vmap.")
+        return self
+
+
+class _Text(str):
+    """Text that prints without quotes inside a dict or a list."""
+
+    __repr__ = str.__str__

@@ -1,0 +1,106 @@
+"""What a method may ask of a domain."""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import PyTree, align, by_precision
+
+
+class Space(Protocol):
+    """A domain flattened to vectors of `size` scaled coordinates.
+
+    A coordinate is the user's variable divided by `unit`, a power of two that makes the starting
+    window about 1 wide. Points have shape (..., size). Every operation that returns points
+    returns points of the domain.
+    """
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+
+    @property
+    def dim(self) -> int:
+        """The number of independent directions: `size`, less one for each simplex."""
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """For each part of the domain, "box" or "simplex"."""
+
+    @property
+    def convex(self) -> bool:
+        """False if `max_nonzero` cuts the domain into faces."""
+
+    @property
+    def unit(self) -> Array:
+        """The user's variable is `unit` times the coordinate."""
+
+    @property
+    def lower(self) -> Array:
+        """The lower bounds; -inf where there is none."""
+
+    @property
+    def upper(self) -> Array:
+        """The upper bounds; inf where there is none, or where a simplex's total implies it."""
+
+    @property
+    def center(self) -> Array:
+        """The centre, a point of the domain."""
+
+    @property
+    def width(self) -> Array:
+        """The range of each coordinate in the starting window; 0 if it is fixed."""
+
+    @property
+    def spread(self) -> Array:
+        """The range of a coordinate among flat samples: `width` in a box, 2/m on a simplex."""
+
+    def decode(self, points: Array) -> PyTree:
+        """The user's x, with the leading axes of `points`."""
+
+    def encode(self, x: PyTree) -> Array:
+        """The inverse of `decode`. It does not project."""
+
+    def project(self, points: Array) -> Array:
+        """The nearest points of the domain. NaN and infinite coordinates are repaired."""
+
+    def reflect(self, points: Array) -> Array:
+        """Fold points back at the faces, so that none pile up there."""
+
+    def inset(self, points: Array, margin: Array) -> Array:
+        """Move points about `margin` spreads (at most 1/2) away from the faces."""
+
+    def sample(self, seed: Array, count: int) -> Array:
+        """Flat samples of the starting window."""
+
+    def scatter(self, seed: Array, count: int) -> Array:
+        """Samples of mixed character: flat, on faces, and of many magnitudes."""
+
+    def lift(self, directions: Array) -> Array:
+        """Map (..., dim) isometrically to directions that keep every simplex's total."""
+
+    def free(self, points: Array, gradients: Array) -> Array:
+        """The mask of coordinates that a descent may move."""
+
+    def tangent(self, directions: Array, free: Array) -> Array:
+        """Project directions onto those that move `free` coordinates only and keep the totals."""
+
+    def step(self, points: Array, moves: Array, free: Array) -> Array:
+        """Project points + moves, holding the coordinates that are not `free` exactly."""
+
+    def stencil(self, points: Array, length: Array | float) -> tuple[Array, Array]:
+        """Steps for finite differences that stay inside, of about `length` widths.
+
+        Returns (step, partner): probe i adds step[i] to coordinate i and, unless partner[i] is
+        -1, takes it from coordinate partner[i]. A step of 0 means no probe. Derivative i is the
+        slope of probe i plus the slope of its partner's probe.
+        """
+
+
+def nudge(space: Space, points: Array) -> Array:
+    """Points a hair away from `points`, to leave a spot where the gradient is NaN."""
+    anchor = space.sample(jnp.array([1, 2], jnp.uint32), 1)[0]
+    return space.project(
+        points + by_precision(points, 1e-6, 1e-3) * (align(anchor, points) - points)
+    )

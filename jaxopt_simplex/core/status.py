@@ -1,0 +1,33 @@
+"""Why a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Result.status` is an integer array that compares equal to a member."""
+
+    CONVERGED = 0
+    TARGET_REACHED = 1
+    MAX_EVALS = 2
+    NONFINITE = 3
+    INFEASIBLE = 4
+    TARGET_NOT_FOUND = 5
+    INVALID_INPUT = 6
+
+
+ADVICE = {
+    Status.CONVERGED: "The search converged. That is no proof of a global optimum; "
+    "restarts= runs independent searches to compare.",
+    Status.TARGET_REACHED: "The target was reached.",
+    Status.MAX_EVALS: "The search was stopped by its budget or step limit; x is the best point "
+    "seen. Raise max_evals or the method's limit, or check that f_target can be reached.",
+    Status.NONFINITE: "fun or a constraint was NaN or infinite at every point tried, or the search "
+    "ran off to infinity. Check fun on the domain, or bound the domain.",
+    Status.INFEASIBLE: "No point that meets the constraints was found; x violates them least. "
+    "Check that they can be met together, or raise max_evals.",
+    Status.TARGET_NOT_FOUND: "No point within tol of the target was found; x is the closest. "
+    "The target may be out of reach or inside a jump of fun: widen the domain or tol.",
+    Status.INVALID_INPUT: "A traced input is invalid (the bounds, x0, a constraint's limits, "
+    "max_evals, the target or a setting). Call with the same values outside jit and vmap to "
+    "see which.",
+}

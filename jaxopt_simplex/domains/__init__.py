@@ -1,0 +1,1 @@
+"""Sampling, projection and scaling for each kind of domain. Private."""

@@ -1,0 +1,91 @@
+"""The geometry of a box, some of whose sides may be at infinity. See `core.space.Space`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core import random
+from ..core.arrays import align, horizon, power_of_two
+
+
+class BoxBlock(NamedTuple):
+    """All the `Box` and `Unbounded` variables of a problem, as one vector."""
+
+    unit: Array
+    lower: Array
+    upper: Array
+    center: Array
+    width: Array
+
+    @classmethod
+    def build(cls, lower: Array, upper: Array, low: Array, high: Array) -> "BoxBlock":
+        """From the bounds and the starting window, in the user's units."""
+        half = high / 2 - low / 2
+        unit = power_of_two(jnp.where(half > 0, 2 * half, jnp.abs(low)))
+        low, high = low / unit, high / unit
+        return cls(unit, lower / unit, upper / unit, low + (high - low) / 2, high - low)
+
+    @property
+    def spread(self) -> Array:
+        return self.width
+
+    @property
+    def dim(self) -> int:
+        return self.unit.size
+
+    def project(self, points: Array) -> Array:
+        far = horizon(points)
+        low, high = jnp.maximum(self.lower, -far), jnp.minimum(self.upper, far)
+        clipped = jnp.clip(points, align(low, points), align(high, points))
+        return jnp.where(jnp.isnan(points), align(self.center, points), clipped)
+
+    def reflect(self, points: Array) -> Array:
+        return self.project(2 * self.project(points) - points)
+
+    def inset(self, points: Array, margin: Array) -> Array:
+        gap = margin * align(self.width, points)
+        inside = jnp.clip(points, align(self.lower, points) + gap, align(self.upper, points) - gap)
+        return self.project(inside)
+
+    def sample(self, seed: Array, count: int) -> Array:
+        shares = random.uniform(seed, (count, self.dim), self.unit.dtype) - 0.5
+        return self.project(self.center[None] + shares * self.width[None])
+
+    def scatter(self, seed: Array, count: int) -> Array:
+        # A generous box hides parameters of small magnitude, and an open side hides large ones.
+        # So every second sample spreads its distances from zero, or from the nearer bound, over
+        # three decades.
+        flat = self.sample(seed, count)
+        draw = random.uniform(random.fold(seed, 0), flat.shape, jnp.float32)
+        half = self.width / 2
+        origin = jnp.clip(0, self.center - half, self.center + half)[None]
+        beyond = jnp.where(flat > origin, self.upper[None], self.lower[None])
+        decades = jnp.where(jnp.isinf(beyond), 1.5, 0).astype(jnp.float32) - 3 * draw
+        varied = origin + (flat - origin) * jnp.exp(2.302585 * decades).astype(flat.dtype)
+        return jnp.where(jnp.arange(count)[:, None] % 2 == 0, flat, self.project(varied))
+
+    def lift(self, directions: Array) -> Array:
+        return directions
+
+    def free(self, points: Array, gradients: Array) -> Array:
+        rises = (points < align(self.upper, points)) | (gradients > 0)
+        falls = (points > align(self.lower, points)) | (gradients < 0)
+        return rises & falls
+
+    def tangent(self, directions: Array, free: Array) -> Array:
+        return jnp.where(free, directions, 0)
+
+    def step(self, points: Array, moves: Array, free: Array) -> Array:
+        return self.project(jnp.where(free, points + moves, points))
+
+    def stencil(self, points: Array, length: Array | float) -> tuple[Array, Array]:
+        # The step follows the variable where it is small against its box, down to a thousandth.
+        width, size = align(self.width, points), jnp.abs(points)
+        bounded = align(jnp.isfinite(self.upper - self.lower), points)
+        reach = jnp.where(bounded, jnp.minimum(size, jnp.sqrt(size * width)), size)
+        step = length * (reach + 1e-3 * width)
+        above, below = align(self.upper, points) - points, points - align(self.lower, points)
+        forward = (above >= step) | (above >= below)
+        probe = self.project(points + jnp.where(forward, step, -step))
+        return probe - points, jnp.full(points.shape, -1, jnp.int32)

@@ -1,0 +1,195 @@
+"""The domains as a user states them."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..core.checks import Rule, assign, enforce, on_host, real, scalar, settings, static, whole
+
+
+def _common_shape(owner: str, **values: Any) -> tuple[int, ...]:
+    shapes = {name: np.shape(value) for name, value in values.items()}
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = " and ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"{owner}: {listed}; they must broadcast together.") from None
+    if 0 in shape:
+        raise ValueError(f"{owner} has no variables: {' and '.join(shapes)} must not be empty.")
+    return shape
+
+
+def _first(mask: Any) -> str:
+    """Where the first true entry of a mask is, for a message."""
+    return f" at index {', '.join(map(str, np.argwhere(mask)[0]))}" if np.ndim(mask) else ""
+
+
+def ordered(owner: str, lower: Any, upper: Any) -> Iterator[Rule]:
+    """The rules for any pair of bounds."""
+    xp, lower, upper = on_host(lower, upper)
+    lower, upper = xp.broadcast_arrays(lower, upper)
+    yield Rule(
+        (lower < xp.inf) & (upper > -xp.inf),
+        f"{owner}: lower and upper must not be NaN, lower not inf and upper not -inf.",
+    )
+    yield Rule(
+        lower <= upper,
+        lambda: (
+            f"{owner}: lower exceeds upper{_first(lower > upper)}. "
+            "Give all the lower bounds first, then all the upper ones."
+        ),
+    )
+
+
+@settings
+@dataclasses.dataclass(frozen=True, eq=False)
+class Box:
+    """Variables between `lower` and `upper`, which broadcast to the shape of x.
+
+    Equal bounds fix a variable. One side may be infinite: the search then starts within twice
+    the largest of 1, the finite bound's magnitude and x0's distance from it, and may leave.
+
+    >>> js.Box([0, -1], 5).shape
+    (2,)
+    """
+
+    lower: Any
+    upper: Any
+
+    def __post_init__(self) -> None:
+        assign(self, lower=real("Box's lower", self.lower), upper=real("Box's upper", self.upper))
+        _common_shape("Box", lower=self.lower, upper=self.upper)
+        enforce(self._rules())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of x."""
+        return np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from ordered("Box", self.lower, self.upper)
+        xp, lower, upper = on_host(self.lower, self.upper)
+        yield Rule(
+            xp.isfinite(lower).any() | xp.isfinite(upper).any(),
+            "Box: lower and upper are both infinite. Use Unbounded(center, scale).",
+        )
+
+
+@settings
+@dataclasses.dataclass(frozen=True, eq=False)
+class Unbounded:
+    """Free variables. The search starts within `center` ± `scale` and may leave that window.
+
+    >>> js.Unbounded(jnp.zeros(3), scale=10).shape
+    (3,)
+    """
+
+    center: Any
+    scale: Any = 1
+
+    def __post_init__(self) -> None:
+        center, scale = (
+            real("Unbounded's center", self.center),
+            real("Unbounded's scale", self.scale),
+        )
+        assign(self, center=center, scale=scale)
+        _common_shape("Unbounded", center=center, scale=scale)
+        enforce(self._rules())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of x."""
+        return np.broadcast_shapes(np.shape(self.center), np.shape(self.scale))
+
+    def _rules(self) -> Iterator[Rule]:
+        xp, center, scale = on_host(self.center, self.scale)
+        yield Rule(xp.isfinite(center), "Unbounded: center must be finite.")
+        yield Rule(
+            xp.isfinite(scale) & (scale > 0),
+            "Unbounded: scale must be positive and finite. A Box with equal bounds fixes a value.",
+        )
+
+
+@settings
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simplex:
+    """`n` weights that sum to `total`, each between `lower` and `upper`.
+
+    The limits are numbers or arrays of length `n`; `lower` may be negative. `max_nonzero` allows
+    at most that many weights above zero. One with a positive `lower` is always among them.
+
+    >>> js.Simplex(4, upper=0.5, max_nonzero=3).shape
+    (4,)
+    """
+
+    n: int = static()
+    _: dataclasses.KW_ONLY
+    lower: Any = 0
+    upper: Any = None
+    total: Any = 1
+    max_nonzero: int | None = static(None)
+
+    def __post_init__(self) -> None:
+        assign(self, n=whole("Simplex's n", self.n), total=scalar("Simplex's total", self.total))
+        for name in ("lower",) if self.upper is None else ("lower", "upper"):
+            limit = real(f"Simplex's {name}", getattr(self, name))
+            if np.shape(limit) not in ((), (1,), (self.n,)):
+                raise ValueError(
+                    f"Simplex: {name} has shape {np.shape(limit)}; give one number or {self.n}."
+                )
+            assign(self, **{name: limit})
+        if self.max_nonzero is not None:
+            assign(self, max_nonzero=min(whole("Simplex's max_nonzero", self.max_nonzero), self.n))
+        enforce(self._rules())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of x."""
+        return (self.n,)
+
+    def _rules(self) -> Iterator[Rule]:
+        caps = np.inf if self.upper is None else self.upper
+        yield from ordered("Simplex", self.lower, caps)
+        xp, lower, upper, total = on_host(self.lower, caps, self.total)
+        yield Rule(
+            xp.isfinite(lower) & xp.isfinite(total), "Simplex: lower and total must be finite."
+        )
+        # Limits such as three floors of 1/3 meet the total only up to rounding.
+        precision = max(float(xp.finfo(a.dtype).eps) for a in (lower, upper, total))
+        lower, upper = xp.broadcast_to(lower, self.shape), xp.broadcast_to(upper, self.shape)
+        slack = 8 * precision * xp.maximum(xp.abs(total), xp.abs(lower).sum())
+        yield Rule(
+            lower.sum() <= total + slack,
+            lambda: (
+                f"Simplex: lower sums to {lower.sum():.10g}, more than total={total:.10g}. "
+                "Reduce lower or raise total."
+            ),
+        )
+        yield Rule(
+            upper.sum() >= total - slack,
+            lambda: (
+                f"Simplex: upper sums to {upper.sum():.10g}, less than total={total:.10g}. "
+                "Raise upper or reduce total."
+            ),
+        )
+        k = self.max_nonzero
+        if k is None or k == self.n:
+            return
+        yield Rule(lower >= 0, "Simplex: with max_nonzero, lower must not be negative.")
+        yield Rule(
+            (lower > 0).sum() <= k,
+            f"Simplex: more than max_nonzero={k} components have a positive lower, which keeps "
+            "each of them in the mix. Raise max_nonzero or set some of lower to 0.",
+        )
+        if self.upper is not None:
+            largest = xp.argsort(xp.where(lower > 0, -xp.inf, -xp.minimum(upper, total)))[:k]
+            yield Rule(
+                upper[largest].sum() >= total - slack,
+                f"Simplex: no max_nonzero={k} components can reach total within upper. "
+                "Raise max_nonzero or upper.",
+            )
+
+
+Domain = Box | Unbounded | Simplex

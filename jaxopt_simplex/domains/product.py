@@ -1,0 +1,183 @@
+"""A pytree of domains, flattened once into one `Space`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core import random
+from ..core.arrays import PyTree, align
+from .box import BoxBlock
+from .declare import Box, Domain, Simplex, Unbounded
+from .simplex import SimplexBlock
+
+Block = BoxBlock | SimplexBlock
+
+
+def parts_of(domain: PyTree) -> tuple[list[Domain], Any]:
+    """The domains in a pytree and its structure, or a TypeError that says what to pass."""
+    parts, structure = jax.tree.flatten(domain, is_leaf=lambda node: isinstance(node, Domain))
+    strays = [part for part in parts if not isinstance(part, Domain)]
+    if parts and not strays:
+        return parts, structure
+    hint = ""
+    if hasattr(domain, "lb") and hasattr(domain, "ub"):
+        hint = " For SciPy's Bounds, write js.Box(bounds.lb, bounds.ub)."
+    elif strays and isinstance(strays[0], type):
+        hint = " Call the class, as in js.Simplex(3)."
+    elif strays:
+        hint = (
+            " For SciPy-style bounds [(low, high), ...], write js.Box(*zip(*bounds));"
+            " for a start point, js.Unbounded(x0)."
+        )
+    raise TypeError(
+        "domain must be a js.Simplex, js.Box or js.Unbounded, or a pytree of them, "
+        f"not {type(domain).__name__} {domain!r:.60}.{hint}"
+    )
+
+
+def _window(part: Box | Unbounded, starts: Array | None, dtype: Any) -> list[Array]:
+    """Bounds and starting window of one part: lower, upper, low, high."""
+
+    def flat(value: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, dtype), part.shape).ravel()
+
+    if isinstance(part, Unbounded):
+        center, scale = flat(part.center), flat(part.scale)
+        return [flat(-jnp.inf), flat(jnp.inf), center - scale, center + scale]
+    lower, upper = flat(part.lower), flat(part.upper)
+    floored, capped = jnp.isfinite(lower), jnp.isfinite(upper)
+    anchor = jnp.where(floored, lower, jnp.where(capped, upper, 0))
+    reach = jnp.maximum(jnp.abs(anchor), 1)
+    if starts is not None:
+        reach = jnp.fmax(reach, jnp.abs(starts.reshape(len(starts), -1) - anchor[None]).max(0))
+    low, high = anchor - 2 * reach, anchor + 2 * reach
+    return [lower, upper, jnp.where(floored, lower, low), jnp.where(capped, upper, high)]
+
+
+def _simplices(parts: list[Any], dtype: Any) -> SimplexBlock:
+    def stack(name: str, size: int) -> Array:
+        limits = [jnp.asarray(getattr(part, name), dtype) for part in parts]
+        return jnp.stack([jnp.broadcast_to(limit, (size,)) for limit in limits])
+
+    n, k = parts[0].n, parts[0].max_nonzero
+    upper = None if parts[0].upper is None else stack("upper", n)
+    return SimplexBlock.build(stack("lower", n), upper, stack("total", 1), None if k == n else k)
+
+
+class ProductSpace:
+    """The `Space` of any domain. Parts of one kind share a block, so the program stays small.
+
+    `starts`, a stack of x, widens the window of a box that is open on one side.
+    """
+
+    def __init__(self, domain: PyTree, dtype: Any, starts: PyTree = None) -> None:
+        parts, self._structure = parts_of(domain)
+        self._shapes = [part.shape for part in parts]
+        self.kinds = tuple("simplex" if isinstance(part, Simplex) else "box" for part in parts)
+        groups: dict[Any, list[int]] = {}
+        for index, part in enumerate(parts):
+            simplex = isinstance(part, Simplex) and (part.n, part.upper is None, part.max_nonzero)
+            groups.setdefault(simplex, []).append(index)
+        self._order = [index for members in groups.values() for index in members]
+        hints = [None] * len(parts) if starts is None else self._structure.flatten_up_to(starts)
+        self._blocks: list[Block] = []
+        for simplex, members in groups.items():
+            if simplex:
+                self._blocks.append(_simplices([parts[i] for i in members], dtype))
+            else:
+                windows = [_window(parts[i], hints[i], dtype) for i in members]  # type: ignore[arg-type]
+                self._blocks.append(
+                    BoxBlock.build(*map(jnp.concatenate, zip(*windows, strict=True)))
+                )
+        self.size = sum(block.unit.size for block in self._blocks)
+        self.dim = sum(block.dim for block in self._blocks)
+        self.convex = all(getattr(block, "max_nonzero", None) is None for block in self._blocks)
+        self.unit, self.lower, self.upper, self.center, self.width, self.spread = (
+            self._join([getattr(block, name) for block in self._blocks])
+            for name in ("unit", "lower", "upper", "center", "width", "spread")
+        )
+
+    def decode(self, points: Array) -> PyTree:
+        sizes = [math.prod(self._shapes[index]) for index in self._order]
+        pieces = dict(
+            zip(self._order, _split(points * align(self.unit, points), sizes), strict=True)
+        )
+        lead = points.shape[:-1]
+        return self._structure.unflatten(
+            pieces[index].reshape(lead + shape) for index, shape in enumerate(self._shapes)
+        )
+
+    def encode(self, x: PyTree) -> Array:
+        leaves = [jnp.asarray(leaf, self.unit.dtype) for leaf in self._structure.flatten_up_to(x)]
+        lead = leaves[0].shape[: leaves[0].ndim - len(self._shapes[0])]
+        flat = jnp.concatenate([leaves[index].reshape(*lead, -1) for index in self._order], -1)
+        return flat / align(self.unit, flat)
+
+    def project(self, points: Array) -> Array:
+        return self._each(lambda block: block.project, points)
+
+    def reflect(self, points: Array) -> Array:
+        return self._each(lambda block: block.reflect, points)
+
+    def inset(self, points: Array, margin: Array) -> Array:
+        return self._each(lambda block: functools.partial(block.inset, margin=margin), points)
+
+    def sample(self, seed: Array, count: int) -> Array:
+        return self._join([block.sample(own, count) for block, own in self._seeded(seed)])
+
+    def scatter(self, seed: Array, count: int) -> Array:
+        return self._join([block.scatter(own, count) for block, own in self._seeded(seed)])
+
+    def lift(self, directions: Array) -> Array:
+        pieces = _split(directions, [block.dim for block in self._blocks])
+        return self._join([b.lift(piece) for b, piece in zip(self._blocks, pieces, strict=True)])
+
+    def free(self, points: Array, gradients: Array) -> Array:
+        return self._each(lambda block: block.free, points, gradients)
+
+    def tangent(self, directions: Array, free: Array) -> Array:
+        return self._each(lambda block: block.tangent, directions, free)
+
+    def step(self, points: Array, moves: Array, free: Array) -> Array:
+        return self._each(lambda block: block.step, points, moves, free)
+
+    def stencil(self, points: Array, length: Array | float) -> tuple[Array, Array]:
+        steps, partners, offset = [], [], 0
+        for block, piece in zip(self._blocks, self._pieces(points), strict=True):
+            step, partner = block.stencil(piece, length)
+            steps.append(step)
+            partners.append(jnp.where(partner < 0, partner, partner + offset))
+            offset += block.unit.size
+        return self._join(steps), self._join(partners)
+
+    def _seeded(self, seed: Array) -> list[tuple[Block, Array]]:
+        return [
+            (b, random.fold(seed, 2**20 + i) if i else seed) for i, b in enumerate(self._blocks)
+        ]
+
+    def _pieces(self, array: Array) -> list[Array]:
+        pieces = _split(array, [block.unit.size for block in self._blocks])
+        return [
+            piece.reshape(array.shape[:-1] + block.unit.shape)
+            for block, piece in zip(self._blocks, pieces, strict=True)
+        ]
+
+    def _join(self, pieces: list[Array]) -> Array:
+        flat = [
+            piece.reshape(*piece.shape[: piece.ndim - block.unit.ndim], block.unit.size)
+            for block, piece in zip(self._blocks, pieces, strict=True)
+        ]
+        return flat[0] if len(flat) == 1 else jnp.concatenate(flat, axis=-1)
+
+    def _each(self, operation: Callable[[Block], Callable[..., Array]], *arrays: Array) -> Array:
+        columns = zip(self._blocks, *map(self._pieces, arrays), strict=True)
+        return self._join([operation(block)(*pieces) for block, *pieces in columns])
+
+
+def _split(array: Array, sizes: list[int]) -> list[Array]:
+    return [array] if len(sizes) == 1 else list(jax.lax.split(array, sizes, axis=array.ndim - 1))

@@ -1,0 +1,104 @@
+"""Exact Euclidean projections onto simplices, without a sort.
+
+Everything here works along the last axis on shares: weights less their floors, which lie between
+0 and `caps` and sum to `mass`. The projection is clip(v - τ, 0, caps) for one threshold τ.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.arrays import divide, eps
+
+
+def total(values: Array) -> Array:
+    """Sums over the last axis, which is kept."""
+    return jnp.sum(values, axis=-1, keepdims=True)
+
+
+def tally(mask: Array, like: Array) -> Array:
+    """Counts over the last axis, in the dtype of `like`."""
+    return total(mask.astype(like.dtype))
+
+
+def project_shares(v: Array, mass: Array) -> Array:
+    """Project onto shares with no caps. An entry of -inf stays at 0.
+
+    Michelot's iteration: Newton's method on τ from below, which ends when the support stands.
+    """
+    v = v - jnp.max(v, axis=-1, keepdims=True)
+
+    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        threshold, before, _ = carry
+        support = tally(v >= threshold, v)
+        rise = (total(jnp.maximum(v - threshold, 0)) - mass) / support
+        return jnp.minimum(threshold + jnp.maximum(rise, 0), 0), support, jnp.any(support < before)
+
+    start = jnp.zeros_like(v[..., :1]) - mass
+    carry = (start, jnp.full_like(start, jnp.inf), jnp.array(True))
+    threshold = lax.while_loop(lambda carry: carry[2], refine, carry)[0]
+    shares = jnp.maximum(v - threshold, 0)
+    # Dividing first makes a vertex exact.
+    return divide(shares, total(shares)) * mass
+
+
+def project_capped(v: Array, mass: Array, caps: Array) -> Array:
+    """Project onto shares with caps. An entry of -inf stays at 0, and one of inf at its cap.
+
+    Newton's method on τ inside a shrinking bracket, with bisection where it would leave it.
+    """
+    finite = jnp.isfinite(v)
+    low = jnp.min(v - caps, axis=-1, keepdims=True, where=finite, initial=0)
+    high = jnp.max(v, axis=-1, keepdims=True, where=finite, initial=0)
+    Carry = tuple[Array, Array, Array, Array, Array]
+
+    def refine(carry: Carry) -> Carry:
+        threshold, low, high, _, steps = carry
+        shares = jnp.clip(v - threshold, 0, caps)
+        surplus = total(shares) - mass
+        inside = tally((shares > 0) & (shares < caps), v)
+        low = jnp.where(surplus > 0, threshold, low)
+        high = jnp.where(surplus < 0, threshold, high)
+        newton = threshold + divide(surplus, inside)
+        guess = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        noise = 4 * eps(v) * (mass + inside * jnp.abs(threshold))
+        going = (jnp.abs(surplus) > noise) & (guess > low) & (guess < high)
+        return jnp.where(going, guess, threshold), low, high, jnp.any(going), steps + 1
+
+    carry = (jnp.zeros_like(low), low, high, jnp.array(True), jnp.int32(0))
+    threshold = lax.while_loop(lambda carry: carry[3] & (carry[4] < 128), refine, carry)[0]
+    shares = jnp.clip(v - threshold, 0, caps)
+    # What rounding left goes to the shares between their limits, so the others stay exact.
+    inside = (shares > 0) & (shares < caps)
+    rest = divide(mass - total(shares), tally(inside, v))
+    shares = jnp.where(inside, jnp.minimum(shares + rest, caps), shares)
+    dust = 4 * eps(v) * mass
+    return jnp.where(shares < dust, 0, jnp.where(shares > caps - dust, caps, shares))
+
+
+def choose_support(v: Array, k: int, kept: Array, mass: Array, caps: Array | None) -> Array:
+    """The mask of the k shares to keep: those in `kept`, then the largest of `v`.
+
+    Without caps, projecting onto these is exact (Kyrillidis, Becker, Cevher and Koch, "Sparse
+    projections onto the simplex"). Where their caps cannot hold the mass, the choice is tilted
+    toward large caps until they can.
+    """
+
+    def largest(score: Array) -> Array:
+        chosen = lax.top_k(jnp.where(kept, jnp.inf, score), k)[1]
+        return jnp.put_along_axis(jnp.zeros(v.shape, bool), chosen, True, axis=-1, inplace=False)
+
+    if caps is None:
+        return largest(v)
+    span = jnp.max(v, axis=-1, keepdims=True) - jnp.min(v, axis=-1, keepdims=True)
+
+    def short(support: Array) -> Array:
+        return total(jnp.where(support, caps, 0)) < mass * (1 - 8 * eps(v))
+
+    def tilt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        support, share = carry
+        score = share * divide(v, span) + (1 - share) * divide(caps, mass)
+        smaller = jnp.where(share > 1e-3, share / 2, jnp.where(share > 0, 0, -1).astype(v.dtype))
+        return jnp.where(short(support), largest(score), support), smaller
+
+    carry = (largest(jnp.where(caps > 0, v, -jnp.inf)), jnp.full((), 0.75, v.dtype))
+    return lax.while_loop(lambda c: jnp.any(short(c[0])) & (c[1] >= 0), tilt, carry)[0]

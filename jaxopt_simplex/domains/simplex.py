@@ -1,0 +1,217 @@
+"""The geometry of simplices with limits. See `core.space.Space`."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core import random
+from ..core.arrays import align, argmin, divide, horizon, power_of_two
+from .projection import choose_support, project_capped, project_shares, tally, total
+
+
+@dataclasses.dataclass(frozen=True)
+class SimplexBlock:
+    """Simplices of one size and kind. Arrays have shape (rows, m), and points (..., rows, m)."""
+
+    unit: Array
+    lower: Array
+    upper: Array
+    mass: Array  # (rows, 1): the total less the floors
+    caps: Array | None  # how far each weight may rise above its floor
+    max_nonzero: int | None
+
+    @classmethod
+    def build(
+        cls, lower: Array, upper: Array | None, totals: Array, max_nonzero: int | None
+    ) -> "SimplexBlock":
+        """From the limits in the user's units."""
+        mass = jnp.maximum(totals - total(lower), 0)
+        unit = power_of_two(mass)
+        lower, mass = lower / unit, mass / unit
+        ceiling = jnp.full_like(lower, jnp.inf) if upper is None else upper / unit
+        caps = None if upper is None else jnp.minimum(ceiling - lower, mass)
+        return cls(jnp.broadcast_to(unit, lower.shape), lower, ceiling, mass, caps, max_nonzero)
+
+    @property
+    def m(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def dim(self) -> int:
+        return self.lower.size - len(self.lower)
+
+    @property
+    def width(self) -> Array:
+        return jnp.broadcast_to(self.mass, self.lower.shape) if self.caps is None else self.caps
+
+    @property
+    def spread(self) -> Array:
+        mean = (
+            self.mass if self.caps is None else jnp.minimum(self.mass, total(self.caps) - self.mass)
+        )
+        return jnp.minimum(self.width, 2 * jnp.maximum(mean, 0) / (self.max_nonzero or self.m))
+
+    @property
+    def center(self) -> Array:
+        return self._settle(self._normalised(self.width), self.max_nonzero is not None)
+
+    def project(self, points: Array) -> Array:
+        far = horizon(points)
+        shares = jnp.clip(jnp.where(jnp.isnan(points), 0, self._shares(points)), -far, far)
+        if self.max_nonzero is not None:
+            kept, mass = align(self.lower > 0, points), align(self.mass, points)
+            caps = None if self.caps is None else align(self.caps, points)
+            shares = jnp.where(
+                choose_support(shares, self.max_nonzero, kept, mass, caps), shares, -jnp.inf
+            )
+        if self.caps is not None:
+            # A far point would lose its shares to rounding when the threshold is taken off.
+            size = jnp.max(
+                jnp.abs(shares), -1, keepdims=True, where=jnp.isfinite(shares), initial=1
+            )
+            shares *= jnp.minimum(1, float(jnp.finfo(points.dtype).eps) ** -0.5 / size)
+        return self._weights(self._project(shares))
+
+    def reflect(self, points: Array) -> Array:
+        shares = jnp.abs(self._shares(points))
+        if self.caps is not None:
+            caps = align(self.caps, points)
+            shares = jnp.abs(caps - jnp.abs(caps - shares))
+        return self._settle(self._normalised(shares), self._limited)
+
+    def inset(self, points: Array, margin: Array) -> Array:
+        floor = jnp.minimum(margin, 0.4) * align(self.spread, points)
+        above = jnp.maximum(self._shares(points) - floor, 0)
+        rest = jnp.maximum(align(self.mass, points) - total(floor), 0)
+        return self._settle(floor + divide(above, total(above)) * rest, self._limited)
+
+    def sample(self, seed: Array, count: int) -> Array:
+        shape = (count, *self.lower.shape)
+        if self.caps is None:
+            # Normalised exponentials are the flat Dirichlet draw that sorted gaps give.
+            shares = self._normalised(random.exponential(seed, shape, self.lower.dtype))
+        else:
+            shares = self._sample_capped(random.uniform(seed, shape, self.lower.dtype), self.caps)
+        return self._settle(shares, self.max_nonzero is not None)
+
+    def scatter(self, seed: Array, count: int) -> Array:
+        # Exponentials above a threshold are exponential again, so this is a flat draw on a
+        # random face, whose size is spread evenly in logarithm from 2 to m.
+        dtype = self.lower.dtype
+        draws = random.exponential(seed, (count, *self.lower.shape), dtype)
+        depth = random.uniform(random.fold(seed, 0), (count, len(self.lower), 1), dtype)
+        cut = jnp.maximum(1.25 * depth - 0.25, 0) * math.log(max(self.m / 2, 1.5))
+        cut = jnp.minimum(cut, 0.9 * jnp.max(draws, axis=-1, keepdims=True))
+        kept = jnp.maximum(draws - cut, 0)
+        if self._limited:
+            # The projection fills what the caps turn away in the random order of the draws.
+            return self._settle((draws - cut) / total(kept) * self.mass[None], True)
+        return self._weights(self._normalised(kept))
+
+    def lift(self, directions: Array) -> Array:
+        # The Householder reflection that takes the last axis to the diagonal.
+        z = directions.reshape(*directions.shape[:-1], len(self.lower), self.m - 1)
+        root = math.sqrt(self.m)
+        return jnp.concatenate([z - total(z) / max(self.m - root, 0.5), total(z) / root], axis=-1)
+
+    def free(self, points: Array, gradients: Array) -> Array:
+        falls, rises = points > align(self.lower, points), points < align(self.upper, points)
+        if self.max_nonzero is not None:
+            # One absent weight at a time may enter, and only while there is room.
+            absent = (points == 0) & rises
+            best = self._mark(argmin(jnp.where(absent, gradients, jnp.inf))[..., None])
+            rises &= ~absent | (best & (tally(points != 0, points) < self.max_nonzero))
+        inside = falls & rises
+        level = divide(total(jnp.where(inside, gradients, 0)), tally(inside, points))
+        if self.caps is not None:
+            # At a vertex of the limits, any level between the two extremes picks a descent.
+            dearest = jnp.max(gradients, -1, keepdims=True, where=falls, initial=-jnp.inf)
+            cheapest = jnp.min(gradients, -1, keepdims=True, where=rises, initial=jnp.inf)
+            between = dearest / 2 + cheapest / 2
+            level = jnp.where(jnp.any(inside, -1, keepdims=True), level, between)
+        return inside | (rises & (gradients < level)) | (falls & (gradients > level))
+
+    def tangent(self, directions: Array, free: Array) -> Array:
+        level = divide(total(jnp.where(free, directions, 0)), tally(free, directions))
+        return jnp.where(free, directions - level, 0)
+
+    def step(self, points: Array, moves: Array, free: Array) -> Array:
+        shares = self._shares(points)
+        held = jnp.where(shares > 0, jnp.inf, -jnp.inf).astype(points.dtype)
+        moved = self._weights(self._project(jnp.where(free, shares + moves, held)))
+        sound = jnp.all(jnp.isfinite(moved), -1, keepdims=True) & jnp.any(free, -1, keepdims=True)
+        return jnp.where(free & sound, moved, points)
+
+    def stencil(self, points: Array, length: Array | float) -> tuple[Array, Array]:
+        # Each weight rises at the cost of the one with most room to fall. A weight at its cap
+        # falls instead, in favour of the one with most room to rise.
+        fall, rise = self._shares(points), align(self.upper, points) - points
+        if self.max_nonzero is not None:
+            full = tally(points != 0, points) >= self.max_nonzero
+            rise = jnp.where(full & (points == 0), 0, rise)
+        giver = argmin(-fall)[..., None]
+        others = jnp.where(self._mark(giver), 0, rise)
+        taker = argmin(-others)[..., None]
+        size = length * jnp.maximum(align(self.mass, points), jnp.sqrt(jnp.abs(points))) / 4
+        up = jnp.minimum(size, jnp.minimum(rise, jnp.max(fall, -1, keepdims=True)))
+        down = jnp.minimum(size, jnp.minimum(fall, jnp.max(others, -1, keepdims=True)))
+        forward = (up >= down) | self._mark(taker)
+        step = jnp.where(self._mark(giver), 0, jnp.where(forward, up, -down))
+        first = self.m * jnp.arange(len(self.lower), dtype=jnp.int32)[:, None]
+        return step, align(first, points) + jnp.where(forward, giver, taker)
+
+    @property
+    def _limited(self) -> bool:
+        return self.caps is not None or self.max_nonzero is not None
+
+    def _mark(self, index: Array) -> Array:
+        return lax.broadcasted_iota(jnp.int32, (*index.shape[:-1], self.m), index.ndim - 1) == index
+
+    def _shares(self, points: Array) -> Array:
+        return points - align(self.lower, points)
+
+    def _weights(self, shares: Array) -> Array:
+        lower, upper = align(self.lower, shares), align(self.upper, shares)
+        if self.caps is None:
+            return lower + shares
+        return jnp.where(shares >= upper - lower, upper, jnp.minimum(lower + shares, upper))
+
+    def _normalised(self, shares: Array) -> Array:
+        whole = total(shares)
+        return jnp.where(whole > 0, shares / whole, 1 / self.m) * align(self.mass, shares)
+
+    def _settle(self, shares: Array, project: bool) -> Array:
+        return (
+            self.project(align(self.lower, shares) + shares) if project else self._weights(shares)
+        )
+
+    def _project(self, shares: Array) -> Array:
+        mass = align(self.mass, shares)
+        if self.caps is None:
+            return project_shares(shares, mass)
+        return project_capped(shares, mass, align(self.caps, shares))
+
+    def _sample_capped(self, draws: Array, caps: Array) -> Array:
+        """Nearly flat shares under caps, with no rejection.
+
+        A flat draw is independent truncated exponentials of one rate, given their sum. This takes
+        the rate at which the sum is right on average, and rescales. Where the mass fills most of
+        the room, it draws the empty part instead.
+        """
+        room = total(caps)
+        mirrored = self.mass > room / 2
+        mass = jnp.maximum(jnp.where(mirrored, room - self.mass, self.mass), 0)
+        tops = jnp.minimum(caps, mass)
+        rates = jnp.geomspace(1e-3, 1, 32, dtype=caps.dtype)[:, None, None]
+        rates *= (self.m / jnp.where(mass > 0, mass, 1))[None]
+        depth = jnp.maximum(rates * tops[None], 1e-2)
+        means = total(tops[None] * (1 / depth - 1 / jnp.expm1(depth)))
+        rate = jnp.max(rates, axis=0, where=means >= mass[None], initial=0)
+        rate = jnp.maximum(rate, rates[0])[None]
+        shares = -jnp.log1p(draws * jnp.expm1(-rate * tops[None])) / rate
+        shares = jnp.minimum(divide(shares, total(shares)) * mass[None], caps[None])
+        spare = caps[None] - shares
+        shares += divide(spare, total(spare)) * (mass[None] - total(shares))
+        return jnp.clip(jnp.where(mirrored[None], caps[None] - shares, shares), 0, caps[None])

@@ -1,0 +1,22 @@
+"""Every test runs in float64 under strict promotion, unless it says otherwise."""
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def float32():
+    """JAX's own default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Thousands of live compiled kernels would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
