@@ -1,0 +1,1 @@
+"""One file a method, all on the protocol of `core.method`. Private."""

@@ -1,0 +1,1 @@
+"""Entry points, the defaults, restarts, constraints, batching and derivatives. Private."""

@@ -1,0 +1,92 @@
+"""Getting a checked request to its compiled program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ..core.checks import is_traced
+from ..core.result import Result
+from .black_box import BlackBox, Session
+from .constraints import Constraint
+from .derivatives import solve_task
+from .staging import Skeleton, split, split_fixing_ints, staged
+from .task import Functions, Options, build_task
+
+T = TypeVar("T")
+
+
+def dispatch(
+    fun: Any, constraints: tuple[Constraint, ...], args: tuple[Any, ...], options: Options
+) -> Result:
+    """Solve, compiling only if the functions, the shapes or a static setting are new."""
+    called = [fun, *(constraint.fun for constraint in constraints)]
+    boxes = [function for function in called if isinstance(function, BlackBox)]
+    # Inside the caller's `jit`, even a new array is a tracer.
+    if not boxes or is_traced(constraints, args, options, jax.lax.iota(np.int32, 1)):
+        return _stage(_call, (fun, constraints, args), (options, np.int32(0)))
+
+    # The session hands args to black boxes as they are; only JAX functions need them traced.
+    session = Session(args)
+    functions = (fun, constraints, () if len(boxes) == len(called) else args)
+    result = session.attend(_stage(_compile, functions, (options, np.int32(session.ticket))))
+    for box in boxes:
+        box.last_result = result
+    if session.error is not None:
+        session.error.result = result  # type: ignore[attr-defined]
+        session.error.add_note(
+            f"The search stopped after {result.nfev} evaluations, with best value {result.fun}. "
+            "The result so far is this exception's `result`, and the black box's `last_result`."
+        )
+        raise session.error
+    return result
+
+
+def _program(functions: Functions, request: tuple[Options, Any]) -> Result:
+    return solve_task(build_task(functions, *request))
+
+
+def _call(program: Any, *numbers: list[Any]) -> Result:
+    return program(*numbers)
+
+
+def _compile(program: Any, *numbers: list[Any]) -> Callable[[], Result]:
+    """The call, made ready on this thread, whose JAX settings another thread does not share."""
+    arrays, x64 = jax.device_put(numbers), bool(jax.config.jax_enable_x64)
+    compiled = program.lower(*arrays).compile()
+
+    def call() -> Result:
+        with jax.enable_x64(x64):
+            return compiled(*arrays)
+
+    return call
+
+
+@functools.lru_cache(maxsize=64)
+def _notes_on(functions: Skeleton) -> set[str]:
+    """What earlier calls have learnt about these functions and args."""
+    return set()
+
+
+def _stage(use: Callable[..., T], functions: Functions, request: tuple[Options, Any]) -> T:
+    """Apply `use` to the jitted program and its numbers.
+
+    A Python int in args may be data or a shape. It is traced first, so that a new value does not
+    recompile, and held fixed if the function cannot be traced that way.
+    """
+    settings, form = split(request)
+    numbers, skeleton = split(functions)
+    if any(type(number) is int for number in numbers):
+        notes = _notes_on(skeleton)
+        if "fixed ints" not in notes:
+            try:
+                return use(staged(_program, skeleton, form), numbers, settings)
+            except (TypeError, ValueError, IndexError):
+                pass
+        numbers, skeleton = split_fixing_ints(functions)
+        outcome = use(staged(_program, skeleton, form), numbers, settings)
+        notes.add("fixed ints")
+        return outcome
+    return use(staged(_program, skeleton, form), numbers, settings)

@@ -1,0 +1,168 @@
+"""The entry points."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from ..core.arrays import PyTree
+from ..core.checks import enforce, scalar, whole
+from ..core.method import Method, as_method
+from ..core.result import Result
+from ..domains.product import parts_of
+from .constraints import Constraint, as_constraints
+from .dispatch import dispatch
+from .inputs import as_budget, as_key, as_optional_number, as_starts, goal_rules
+from .task import Options
+
+
+def minimize(
+    fun: Callable[..., Any],
+    domain: PyTree,
+    *,
+    args: Any = (),
+    key: Any = 0,
+    x0: Any = None,
+    constraints: Constraint | Sequence[Constraint] = (),
+    method: Method | None = None,
+    gradients: bool = True,
+    restarts: int | None = None,
+    max_evals: Any = None,
+    f_target: Any = None,
+    progress: bool = False,
+    history: bool = False,
+) -> Result:
+    """Search `domain` for the least value of `fun(x, *args)`.
+
+    The solve is a pure JAX function: it runs under `jit`, `vmap` and `grad`. It compiles once for
+    each function and set of shapes, so pass changing data through `args`.
+
+    Args:
+        fun: A JAX function that returns a scalar, or a `black_box`. It is called only inside the
+            domain; NaN and infinite values count as worst.
+        domain: A `Simplex`, `Box` or `Unbounded`, or a pytree of them, which x then mirrors.
+        args: Further arguments of `fun` and of the constraints. Anything but a tuple is one.
+        key: An int or a JAX key. The same key gives the same result.
+        x0: A start, or a stack of them that each begin a restart. The result is never worse.
+        constraints: A `Constraint`, or a sequence of them.
+        method: None for the default, or a method, which then runs alone and once.
+        gradients: If False, `fun` is never differentiated.
+        restarts: How many independent copies to run; those past `x0` start at random.
+        max_evals: A hard cap on `nfev`, shared evenly by the restarts. If None, the default
+            picks one from the dimension.
+        f_target: Stop at a value this good. Until then the default goes on to its budget.
+        progress: Show a progress bar.
+        history: Fill `Result.history`.
+
+    >>> result = js.minimize(lambda w: jnp.sum((w - jnp.array([0.9, 0.3, 0])) ** 2), js.Simplex(3))
+    >>> result.x.round(4).tolist()
+    [0.8, 0.2, 0.0]
+    """
+    return _solve(1, **locals())
+
+
+def maximize(
+    fun: Callable[..., Any],
+    domain: PyTree,
+    *,
+    args: Any = (),
+    key: Any = 0,
+    x0: Any = None,
+    constraints: Constraint | Sequence[Constraint] = (),
+    method: Method | None = None,
+    gradients: bool = True,
+    restarts: int | None = None,
+    max_evals: Any = None,
+    f_target: Any = None,
+    progress: bool = False,
+    history: bool = False,
+) -> Result:
+    """Search for the greatest value, as `minimize`. Results and `f_target` keep their sign.
+
+    >>> float(js.maximize(lambda x: x * (2 - x), js.Box(0, 3)).fun)
+    1.0
+    """
+    return _solve(-1, **locals())
+
+
+def find_target(
+    fun: Callable[..., Any],
+    domain: PyTree,
+    target: Any,
+    *,
+    tol: Any = None,
+    args: Any = (),
+    key: Any = 0,
+    x0: Any = None,
+    constraints: Constraint | Sequence[Constraint] = (),
+    method: Method | None = None,
+    gradients: bool = True,
+    restarts: int | None = None,
+    max_evals: Any = None,
+    progress: bool = False,
+    history: bool = False,
+) -> Result:
+    """Search for a point where |fun(x, *args) - target| <= tol.
+
+    With no `tol`, the target is met to rounding error: 512 ulps of it in float64 and 32 in
+    float32, or what the rounding of x explains. `restarts=r` gives r points of the level set in
+    `restart_x`. A target out of reach gives `TARGET_NOT_FOUND` and the closest point. The other
+    arguments are those of `minimize`.
+
+    >>> round(float(js.find_target(lambda x: x**2, js.Box(0, 3), 2.0).x), 5)
+    1.41421
+    """
+    target = scalar("target", target)
+    return _solve(1, **locals())
+
+
+def _solve(
+    sign: int,
+    *,
+    fun: Any,
+    domain: PyTree,
+    args: Any,
+    key: Any,
+    x0: Any,
+    constraints: Any,
+    method: Any,
+    gradients: Any,
+    restarts: Any,
+    max_evals: Any,
+    progress: Any,
+    history: Any,
+    f_target: Any = None,
+    target: Any = None,
+    tol: Any = None,
+) -> Result:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of x, not {type(fun).__name__}.")
+    for name, flag in (("gradients", gradients), ("progress", progress), ("history", history)):
+        if callable(flag) or flag not in (True, False):
+            raise TypeError(f"{name} must be True or False, not {flag!r:.60}.")
+    parts_of(domain)
+    starts = as_starts(x0, domain)
+    given = 1 if starts is None else len(jax.tree.leaves(starts)[0])
+    copies = given if restarts is None else whole("restarts", restarts)
+    if copies < given:
+        raise ValueError(f"restarts={copies}, but x0 holds {given} starts. Leave restarts out.")
+    f_target, tol = as_optional_number("f_target", f_target), as_optional_number("tol", tol)
+    budget = as_budget(max_evals)
+    enforce(goal_rules(budget, f_target, target, tol))
+    options = Options(
+        domain=domain,
+        starts=starts,
+        key=as_key(key),
+        method=None if method is None else as_method("method", method),
+        budget=budget,
+        f_target=f_target,
+        target=target,
+        tol=tol,
+        sign=sign,
+        gradients=bool(gradients),
+        copies=copies,
+        progress=bool(progress),
+        history=bool(history),
+    )
+    args = args if type(args) is tuple else (args,)
+    return dispatch(fun, as_constraints(constraints), args, options)

@@ -1,0 +1,108 @@
+"""Running a task: independent copies of one method, on a shared budget."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core import random
+from ..core.arrays import MAX_COUNT, eps, row
+from ..core.ledger import Crossing, Ledger, Query, open_ledger, rounding
+from ..core.method import Method
+from ..core.problem import Problem
+from ..core.result import Result
+from ..core.space import Space
+from .constraints import calibrate, meeting_constraints
+from .derivative_free import DerivativeFree
+from .find_level import FindLevel
+from .multistart import Multistart
+from .progress import reporting
+from .task import Task
+from .verdict import Copy, conclude, summarise
+
+#: The most numbers that the copies of one `vmap` chunk may hold between them.
+_CHUNK_NUMBERS = 2**22
+
+
+def run(task: Task) -> Result:
+    """The result of a task."""
+    options, problem = task.options, task.problem()
+    method = options.method or _default(task)
+    method.check(problem)
+    copies = options.copies
+    given = (
+        None
+        if options.starts is None
+        else _inside(problem.space, problem.space.encode(options.starts))
+    )
+    each = min(method.budget(problem), MAX_COUNT // copies)
+    budget = jnp.int32(each * copies) if options.budget is None else options.budget
+
+    def one(index: Array) -> Copy:
+        seed = random.fold(task.seed, index)
+        share = budget // copies + (index < budget % copies).astype(jnp.int32)
+        start = _start(problem.space, given, index, seed, copies)
+        ledger = _open(task, problem, start, jnp.where(task.valid & (index < copies), share, 0))
+        posed, solver = dataclasses.replace(problem, observe=observer(index)), method
+        if task.bounds is not None:
+            posed, ledger = calibrate(posed, ledger, start, task.bounds)
+            solver = meeting_constraints(method)
+        elif given is not None and not method.evaluates_start:
+            ledger, _ = posed.evaluate(ledger, Query(start[None], (index < len(given))[None]))
+        return summarise(posed, *solver.run(posed, ledger, start, random.fold(seed, 0)))
+
+    # Copies of a default differ widely in length and already fill a CPU, so they take turns.
+    turns = task.on_host or (options.method is None and jax.default_backend() == "cpu")
+    chunk = 1 if turns else max(1, _CHUNK_NUMBERS // method.working_set(problem))
+    with reporting(task, budget) as (observer, finish):
+        return finish(conclude(problem.space, _map(one, copies, chunk), task.valid))
+
+
+def _default(task: Task) -> Method:
+    search = Multistart() if task.differentiable else DerivativeFree()
+    return search if task.options.target is None else FindLevel(search)
+
+
+def _map(one: Any, copies: int, chunk: int) -> Copy:
+    """`one` for each index, in equal `vmap` chunks. Copies past the last have no budget."""
+    if copies == 1:
+        return jax.tree.map(lambda a: a[None], one(jnp.int32(0)))
+    chunks = -(-copies // chunk)
+    chunk = -(-copies // chunks)
+    indices = jnp.arange(chunks * chunk, dtype=jnp.int32)
+    mapped = lax.map(one, indices, batch_size=chunk if chunk > 1 else None)
+    return jax.tree.map(lambda a: a[:copies], mapped)
+
+
+def _inside(space: Space, starts: Array) -> Array:
+    """Starts with their rounding errors projected away; an exact one is kept to the last bit."""
+    projected = space.project(starts)
+    same = jnp.abs(projected - starts) <= 4 * eps(starts) * space.width[None]
+    within = (starts >= space.lower[None]) & (starts <= space.upper[None])
+    return jnp.where(jnp.all(same & within, axis=-1, keepdims=True), starts, projected)
+
+
+def _start(space: Space, given: Array | None, index: Array, seed: Array, copies: int) -> Array:
+    """The user's starts, or else the centre, and then random points."""
+    known = space.center[None] if given is None else given
+    start = row(known, jnp.minimum(index, len(known) - 1))
+    if copies == len(known):
+        return start
+    return jnp.where(index < len(known), start, space.sample(random.fold(seed, 1), 1)[0])
+
+
+def _open(task: Task, problem: Problem, start: Array, budget: Array) -> Ledger:
+    options = task.options
+    goal = -jnp.inf if options.f_target is None else options.sign * options.f_target
+    if problem.target is not None:
+        goal = rounding(jnp.abs(problem.target)) if options.tol is None else options.tol
+    constraints = 0 if task.bounds is None else task.bounds.lower.size
+    goal = jnp.asarray(goal, task.dtype)
+    ledger = open_ledger(start, budget, goal, constraints, history=options.history)
+    ledger = ledger._replace(exhausted=budget <= 0)
+    if problem.target is None:
+        return ledger
+    slack = jnp.full_like(goal, jnp.nan)
+    return ledger._replace(crossing=Crossing(ledger.best, ledger.best, slack, jnp.array(False)))

@@ -1,0 +1,81 @@
+"""Calling a function of arbitrary pytrees through `jit`, so that new numbers do not recompile."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.arrays import PyTree
+
+
+class _ByIdentity:
+    """A hashable stand-in for an object that has no hash."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc" or jax.dtypes.issubdtype(leaf.dtype, np.floating)
+    return isinstance(leaf, jax.Array | float | complex) or (
+        type(leaf) is int and abs(leaf) < 2**31
+    )
+
+
+def _hashable(leaf: Any) -> tuple[type, Any]:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _ByIdentity, _ByIdentity(leaf)
+    return type(leaf), leaf
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree with its numbers taken out. Call it with numbers to rebuild the tree."""
+
+    structure: Any
+    fixed: tuple[tuple[type, Any] | None, ...]
+
+    def __call__(self, numbers: list[Any]) -> PyTree:
+        supply = iter(numbers)
+        leaves = [next(supply) if slot is None else slot[1] for slot in self.fixed]
+        return self.structure.unflatten(
+            a.value if isinstance(a, _ByIdentity) else a for a in leaves
+        )
+
+
+def split(
+    tree: PyTree, is_number: Callable[[Any], bool] = _is_number
+) -> tuple[list[Any], Skeleton]:
+    """The numbers of `tree`, and all the rest."""
+    leaves, structure = jax.tree.flatten(tree)
+    fixed = tuple(None if is_number(leaf) else _hashable(leaf) for leaf in leaves)
+    numbers = [leaf for leaf, slot in zip(leaves, fixed, strict=True) if slot is None]
+    return numbers, Skeleton(structure, fixed)
+
+
+def split_fixing_ints(tree: PyTree) -> tuple[list[Any], Skeleton]:
+    """As `split`, with Python ints left in the skeleton, where they can set shapes."""
+    return split(tree, lambda leaf: type(leaf) is not int and _is_number(leaf))
+
+
+# Bounded, since each entry keeps a user's function and its compiled programs alive.
+@functools.lru_cache(maxsize=64)
+def staged(fun: Callable[..., Any], *skeletons: Skeleton) -> Any:
+    """The jitted `fun`, taking for each argument the numbers that its skeleton lacks."""
+
+    def solve(*numbers: list[Any]) -> Any:
+        return fun(*(skeleton(own) for skeleton, own in zip(skeletons, numbers, strict=True)))
+
+    return jax.jit(solve)

@@ -1,0 +1,71 @@
+"""From what the restarts found to a `Result` with a true status."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.arrays import argmin, horizon, row
+from ..core.ledger import Entry, Ledger
+from ..core.method import Outcome
+from ..core.problem import Problem
+from ..core.result import History, Result
+from ..core.space import Space
+from ..core.status import Status
+
+
+class Copy(NamedTuple):
+    """The end of one restart."""
+
+    best: Entry
+    status: Array
+    excess: Array  # the largest miss of a constraint, in the user's units
+    nfev: Array
+    outcome: Outcome
+    history: History | None
+
+
+def summarise(problem: Problem, ledger: Ledger, outcome: Outcome) -> Copy:
+    """Judge one restart."""
+    best, reached = ledger.best, ledger.reached
+    otherwise = (outcome.converged, Status.CONVERGED)
+    if ledger.crossing is not None:
+        reached |= problem.lenient & (best.value <= ledger.crossing.slack)
+        otherwise = (jnp.array(True), Status.TARGET_NOT_FOUND)
+    gone = jnp.max(jnp.abs(best.point)) >= horizon(best.point) ** 0.75
+    status = jnp.int32(Status.MAX_EVALS)
+    for holds, verdict in (  # a later line overrules an earlier one
+        otherwise,
+        (gone & (problem.target is None), Status.NONFINITE),
+        (reached, Status.TARGET_REACHED),
+        (best.violation > 0, Status.INFEASIBLE),
+        (jnp.isinf(best.value), Status.NONFINITE),
+    ):
+        status = jnp.where(holds, jnp.int32(verdict), status)
+    excess = jnp.zeros_like(best.fun)
+    if problem.limits is not None:
+        excess = jnp.max(jnp.abs(problem.limits.excess(best.constraints)) * problem.limits.unit)
+    return Copy(best, status, excess, ledger.nfev, outcome, ledger.history)
+
+
+def conclude(space: Space, copies: Copy, valid: Array) -> Result:
+    """The result for a stack of restarts: the least violation wins, then the least value."""
+    found = copies.best
+    index = argmin(jnp.where(found.violation > found.violation.min(), jnp.inf, found.value))
+    winner: Copy = jax.tree.map(lambda a: row(a, index), copies)
+    status = jnp.where(valid, winner.status, jnp.int32(Status.INVALID_INPUT))
+    points = jnp.where(valid, found.point, jnp.nan)
+    return Result(
+        x=space.decode(row(points, index)),
+        fun=winner.best.fun,
+        success=status <= int(Status.TARGET_REACHED),
+        status=status,
+        nfev=jnp.sum(copies.nfev, dtype=jnp.int32),
+        nit=winner.outcome.nit,
+        violation=winner.excess,
+        restart_x=space.decode(points),
+        restart_fun=jnp.where(found.violation == 0, found.fun, jnp.nan),
+        details=winner.outcome.details,
+        history=winner.history,
+    )
