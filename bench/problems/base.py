@@ -15,6 +15,10 @@ SHORT_CAP = 0.5
 LONG_CAP = 1.5
 
 
+def _slack(x: np.ndarray) -> float:
+    return 1e-9 if x.dtype == np.float64 else 1e-5
+
+
 @dataclass(frozen=True)
 class SimplexSpec:
     """The unit simplex with ``size`` components, described for any solver."""
@@ -30,6 +34,10 @@ class SimplexSpec:
     def sample(self, rng: np.random.Generator) -> np.ndarray:
         """Draw a uniform point."""
         return rng.dirichlet(np.ones(self.size))
+
+    def contains(self, x: np.ndarray) -> bool:
+        """Say whether ``x`` lies in the domain, to within rounding."""
+        return bool(x.min() >= -_slack(x) and abs(x.sum() - 1) <= _slack(x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +65,10 @@ class BoxSpec:
     def sample(self, rng: np.random.Generator) -> np.ndarray:
         """Draw a uniform point."""
         return rng.uniform(-self.radius, self.radius)
+
+    def contains(self, x: np.ndarray) -> bool:
+        """Say whether ``x`` lies in the domain, to within rounding."""
+        return bool(np.all(np.abs(x) <= self.radius * (1 + _slack(x))))
 
 
 class Case(NamedTuple):

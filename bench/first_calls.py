@@ -1,0 +1,35 @@
+"""Costs that a process pays once. Each function here is for a fresh process."""
+
+from importlib import import_module
+
+import jax.numpy as jnp
+
+from bench.problems import functions
+from bench.problems.simplex import blend_cost
+from bench.timing import timed
+
+
+def _box(js):
+    return js.Box(jnp.full(10, -4.0), 6.0)
+
+
+DEFAULTS = {
+    "simplex": lambda js: js.minimize(blend_cost, js.Simplex(3)),
+    "box": lambda js: js.minimize(functions.rastrigin, _box(js)),
+    "`gradients=False`": lambda js: js.minimize(functions.sphere, _box(js), gradients=False),
+    "`find_target`": lambda js: js.find_target(functions.rastrigin, _box(js), 50.0),
+    "constrained": lambda js: js.minimize(
+        blend_cost, js.Simplex(3), constraints=js.Constraint(functions.sphere, lower=0.4)
+    ),
+}
+
+
+def import_time() -> float:
+    """Return what importing the package adds to importing jax and optax."""
+    import_module("optax")
+    return timed(import_module, "jaxopt_simplex")[0]
+
+
+def first_call(name: str) -> float:
+    """Return the time of the first solve by one of the `DEFAULTS`."""
+    return timed(DEFAULTS[name], import_module("jaxopt_simplex"))[0]

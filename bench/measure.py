@@ -1,0 +1,102 @@
+"""The expected time that one solver takes to reach one problem's optimum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bench.problems import Problem
+from bench.section import Options, duration
+
+ANY_VALUE = 1e30
+"""A target that the first ordinary value meets. Its negative is a target that none does."""
+
+
+class Found(NamedTuple):
+    """What an attempt returns: a point at the target, or None, and the evaluations it spent."""
+
+    x: np.ndarray | None
+    nfev: int
+
+
+Attempt = Callable[[tuple, float, int, float], Found]
+"""``attempt(args, target, seed, deadline)``, with the deadline on `time.perf_counter`'s clock."""
+
+Solver = Callable[[Problem], Attempt]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Totals over the instances that were run."""
+
+    cap: float
+    runs: int
+    successes: int
+    seconds: float
+    nfev: int
+    first_call: float
+
+    @property
+    def expected_time(self) -> float:
+        """All the time spent, divided by the successes."""
+        return self.seconds / self.successes if self.successes else math.inf
+
+    @property
+    def expected_nfev(self) -> float:
+        """All the evaluations spent, divided by the successes."""
+        return self.nfev / self.successes if self.successes else math.inf
+
+    @property
+    def success_rate(self) -> float:
+        """The share of the runs that reached the target within the cap."""
+        return self.successes / self.runs
+
+    def __str__(self) -> str:
+        return f"{duration(self.expected_time)} ({self.successes}/{self.runs})"
+
+
+def measure(solver: Solver, problem: Problem, options: Options) -> Measurement:
+    """Run ``solver``, warm, on each instance of ``problem``, and check its answers.
+
+    For a variant of ours, pass ``bench.ours.ours(method=...)``.
+    """
+    cap = problem.cap * options.cap_scale
+    spare = options.instances
+    args, _ = problem.instance(spare)
+    began = perf_counter()
+    attempt = solver(problem)
+    attempt(args, ANY_VALUE, spare, math.inf)
+    first_call = perf_counter() - began
+    attempt(args, -ANY_VALUE, spare, perf_counter() + cap / 10)
+
+    fun = jax.jit(problem.fun)
+    runs = successes = nfev = 0
+    seconds = 0.0
+    while runs < options.instances and (successes or runs < options.patience):
+        args, target = jax.block_until_ready(problem.instance(runs))
+        began = perf_counter()
+        found = attempt(args, target, runs, began + cap)
+        elapsed = perf_counter() - began
+        if found.x is not None and elapsed <= cap and problem.domain.contains(found.x):
+            # The solver saw this value in another compiled program, which rounds differently.
+            successes += bool(fun(found.x, *args) <= target + problem.tolerance / 20)
+        runs += 1
+        seconds += min(elapsed, cap)
+        nfev += found.nfev
+    return Measurement(cap, runs, successes, seconds, nfev, first_call)
+
+
+def protocol(options: Options) -> str:
+    """Describe `measure` for the report."""
+    return (
+        f"Each solver runs, warm, on {options.instances} instances, until it reaches the target or "
+        "the cap. A cell gives the expected time (all the time spent, divided by the successes) "
+        "and successes/runs. A success after the cap is a failure, and a failure costs the cap. "
+        f"A solver that fails its first {options.patience} instances is not run on the rest."
+    )

@@ -1,0 +1,30 @@
+"""The simplex suite."""
+
+from bench.peers import ON_SIMPLEX
+from bench.problems import missing_graphs, simplex_suite
+from bench.race import mean_speedup, race, summarise
+from bench.section import Options, Section, goals
+
+QUICK = ("blend", "keller4", "ripple-10")
+METHOD = """\
+The paper's blend, four DIMACS maximum-clique problems (relabelled for each instance), a Rastrigin \
+ripple about a random interior point, the distance to a sparse point, a quadratic of condition \
+number 1e6 and a rotated L1 norm. The number in a name is the count of components. SLSQP and \
+jaxopt's ProjectedGradient (under `jit` and `vmap`) get exact gradients and restart from uniform \
+points. differential_evolution and pycma search a cube that is clipped at zero and normalised, so \
+that they can reach faces, and evaluate in vectorised calls. jaxopt's evaluations are a lower \
+bound."""
+
+
+def run(options: Options) -> Section:
+    """Race the default on the simplex."""
+    problems = [p for p in simplex_suite(options.data) if not options.quick or p.name in QUICK]
+    heats = race(problems, ON_SIMPLEX, options)
+    worse = sum(heat.less_reliable for heat in heats)
+    met = goals(
+        [
+            mean_speedup("all problems", heats, 5),
+            ("Problems where a peer succeeds more often", str(worse), "0", worse == 0),
+        ]
+    )
+    return summarise("Simplex", METHOD, heats, met, missing_graphs(options.data), options)

@@ -1,0 +1,46 @@
+"""Many two-variable Nelder-Mead solves: the job that the batch and scaling suites time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxopt_simplex as js
+from bench.problems import functions
+from bench.timing import peak_process_memory, timed, warm_time
+
+ACCURACY = 1e-8
+valley = functions.moved(functions.rosenbrock)
+
+
+def shifts(count: int) -> np.ndarray:
+    """Return where each of ``count`` valleys has its optimum."""
+    return np.random.default_rng(0).uniform(-1, 1, (count, 2))
+
+
+def solve(shift: jax.Array) -> js.Result:
+    """Minimise one valley from the origin."""
+    domain = js.Unbounded(jnp.zeros(2))
+    return js.minimize(valley, domain, args=(shift,), method=js.NelderMead(), f_target=ACCURACY)
+
+
+def batched(**settings):
+    """Return a jitted function from the shifts to the optima."""
+    return jax.jit(js.batch(lambda shift: solve(shift).x, **settings))
+
+
+def solved_share(points, optima) -> float:
+    """Return the share of ``points`` whose value is within `ACCURACY`, allowing for rounding."""
+    return float(np.mean(np.asarray(jax.vmap(valley)(points, optima)) <= 1.01 * ACCURACY))
+
+
+def time_and_memory(count: int) -> tuple[float, int, float]:
+    """Return the time of ``count`` solves, the process's peak memory, and the share solved."""
+    optima = jnp.asarray(shifts(count))
+    seconds, points = timed(batched().lower(optima).compile(), optima)
+    return seconds, peak_process_memory(), solved_share(points, optima)
+
+
+def time_on_all_devices(count: int) -> float:
+    """Return the warm time of ``count`` solves on a mesh of every device."""
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("solves",))
+    return warm_time(batched(mesh=mesh), jnp.asarray(shifts(count)), seconds=1)[0]
