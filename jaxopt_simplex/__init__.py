@@ -4,6 +4,7 @@ from .core.result import Result
 from .core.status import Status
 from .domains.declare import Box, Simplex, Unbounded
 from .methods.chain import Chain
+from .solve.batch import batch
 from .solve.black_box import black_box
 from .solve.constraints import Constraint
 from .solve.entry import find_target, maximize, minimize
@@ -18,6 +19,7 @@ __all__ = [
     "Simplex",
     "Status",
     "Unbounded",
+    "batch",
     "black_box",
     "find_target",
     "maximize",

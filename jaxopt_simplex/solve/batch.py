@@ -1,0 +1,186 @@
+"""Many solves at once, on a schedule that suits the hardware."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from ..core.arrays import PyTree
+from ..core.checks import is_traced, whole
+from .programs import equations
+from .staging import Skeleton, split, staged
+
+#: The memory that one chunk may take on an accelerator.
+_CHUNK_BYTES = 2**30
+#: How many arrays the size of its largest operation a solve is taken to hold at once.
+_LIVE_ARRAYS = 8
+
+
+class _Plan(NamedTuple):
+    """What `batch` was given."""
+
+    solve: Callable[..., Any]
+    mesh: Mesh | None
+    chunk_size: int | None
+
+
+def batch(
+    solve: Callable[..., Any], *, mesh: Mesh | None = None, chunk_size: int | None = None
+) -> Callable[..., Any]:
+    """Map `solve` over the first axis of its arguments: the results of `jax.vmap`, sooner.
+
+    Under `vmap` every solve waits for the slowest, and all are in memory at once. Here they take
+    turns on a CPU, and go in `vmap` chunks of bounded memory on an accelerator. The batch is
+    compiled as by `jax.jit`, and can be differentiated.
+
+    Args:
+        solve: Any JAX function. Each array among its arguments is mapped; other leaves, such as
+            strings, are passed as they are. Close over the arrays that all the solves share.
+        mesh: A `jax.sharding.Mesh`, of one host or several. Each device takes an equal share of
+            the batch, whatever its size, and all get the whole result at the end.
+        chunk_size: The most solves in one `vmap`. If None, it is chosen for the hardware.
+
+    >>> js.batch(lambda a, b: a * b.sum())(jnp.arange(3), jnp.ones((3, 2), int)).tolist()
+    [0, 2, 4]
+    """
+    if not callable(solve):
+        raise TypeError(f"solve must be a function, not {type(solve).__name__}.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}. For all devices, pass "
+            'jax.make_mesh((jax.device_count(),), ("batch",)).'
+        )
+    chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size)
+
+    @functools.wraps(solve, updated=())
+    def batched(*args: Any, **kwargs: Any) -> Any:
+        size = _size(args, kwargs)
+        arrays, skeleton = split((args, kwargs))
+        devices = None if mesh is None else _usable(mesh, arrays)
+        held, plan = split(_Plan(solve, devices, chunk_size), lambda a: isinstance(a, jax.Array))
+        results = staged(_program, plan, skeleton)(held, arrays)
+        if devices is None:
+            return results
+        if not is_traced(results):
+            # XLA ends the process if a CPU device waits long in a collective, so wait out here.
+            jax.block_until_ready(results)
+        return _gather(results, devices, size)
+
+    return batched
+
+
+def _size(args: tuple[Any, ...], kwargs: dict[str, Any]) -> int:
+    """The length of the batch, or a ValueError that names the argument at fault."""
+    sizes: dict[int, str] = {}
+    for name, given in (*enumerate(args), *kwargs.items()):
+        for array in split(given)[0]:
+            if not np.ndim(array):
+                raise ValueError(
+                    f"batch: argument {name!r} holds a scalar, which has no axis to map. Pass an "
+                    "array with a row for each solve, or close over what the solves share."
+                )
+            sizes.setdefault(len(array), f"argument {name!r} has {len(array)} rows")
+    if len(sizes) != 1:
+        raise ValueError(
+            "batch needs arrays with one length of first axis, but "
+            f"{' and '.join(sizes.values()) or 'got no array'}."
+        )
+    return next(iter(sizes))
+
+
+def _usable(mesh: Mesh, arrays: list[Any]) -> Mesh:
+    """`mesh` with automatic axes, unless the caller already works with its explicit ones.
+
+    Explicit axes, the default of `jax.make_mesh`, need `jax.set_mesh` around every derivative.
+    """
+    in_use = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    if any(AxisType.Explicit in other.axis_types for other in in_use):
+        return mesh
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def _program(plan: _Plan, arguments: tuple[Any, Any]) -> PyTree:
+    """The results; with a mesh, still spread over it and padded to a multiple of its size."""
+    arrays, skeleton = split(arguments)
+    mesh, size = plan.mesh, len(arrays[0])
+    if mesh is None or not size:
+        return _share(plan, skeleton, arrays, None)
+    each, rows = -(-size // mesh.size), PartitionSpec(mesh.axis_names)
+
+    def on_device(arrays: list[Array]) -> PyTree:
+        owned = size - each * lax.axis_index(mesh.axis_names) if size % mesh.size else None
+        return _share(plan, skeleton, arrays, owned)
+
+    arrays = [_place(_pad(array, each * mesh.size), mesh, rows) for array in arrays]
+    # Unchecked, because a solve's loops start from values that are the same on every device.
+    return jax.shard_map(on_device, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)(
+        arrays
+    )
+
+
+def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | None) -> PyTree:
+    """One device's solves. Rows from `owned` on are padding."""
+
+    @jax.jit
+    def one(row: list[Array]) -> PyTree:
+        args, kwargs = skeleton(row)
+        return plan.solve(*args, **kwargs)
+
+    size = len(arrays[0])
+    if not size:
+        return jax.vmap(one)(arrays)
+    program, shapes = jax.make_jaxpr(one, return_shape=True)([array[0] for array in arrays])
+    chunks = -(-size // _chunk_size(plan, program.jaxpr))
+    chunk = -(-size // chunks)
+    if chunk > 1:
+        # Equal chunks, since a shorter last one would compile the solve a second time.
+        padded = [_pad(array, chunks * chunk) for array in arrays]
+        return jax.tree.map(lambda a: a[:size], lax.map(one, padded, batch_size=chunk))
+    if owned is None:
+        return lax.map(one, arrays)
+
+    def skip(row: list[Array]) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, shapes)
+
+    wanted = jnp.arange(size, dtype=owned.dtype) < owned
+    return lax.map(lambda pair: lax.cond(pair[0], one, skip, pair[1]), (wanted, arrays))
+
+
+def _chunk_size(plan: _Plan, jaxpr: Any) -> int:
+    """How many solves may share a `vmap`."""
+    platform = jax.default_backend() if plan.mesh is None else plan.mesh.devices.flat[0].platform
+    if plan.chunk_size is None and platform == "cpu":
+        return 1
+    largest = 1
+    for equation in equations(jaxpr):
+        # A black box takes its solves in turn anyway, and must not be called for padding.
+        if equation.params.get("vmap_method") == "sequential":
+            return 1
+        values = [variable.aval for variable in equation.outvars if hasattr(variable.aval, "size")]
+        largest = max(largest, sum(value.size * value.dtype.itemsize for value in values))
+    return plan.chunk_size or max(1, _CHUNK_BYTES // (_LIVE_ARRAYS * largest))
+
+
+def _pad(array: Array, size: int) -> Array:
+    """`array` with its last row repeated, so that the padding is a problem that ends."""
+    if len(array) == size:
+        return array
+    return jnp.concatenate([array, jnp.repeat(array[-1:], size - len(array), axis=0)])
+
+
+def _place(array: Array, mesh: Mesh, spec: PartitionSpec) -> Array:
+    sharding = NamedSharding(mesh, spec)
+    if AxisType.Explicit in mesh.axis_types:
+        return jax.sharding.reshard(array, sharding)
+    return lax.with_sharding_constraint(array, sharding)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _gather(results: PyTree, mesh: Mesh, size: int) -> PyTree:
+    """The whole of the results on every device, without the padding."""
+    return jax.tree.map(lambda a: _place(a, mesh, PartitionSpec())[:size], results)
