@@ -4,6 +4,13 @@ from .core.result import Result
 from .core.status import Status
 from .domains.declare import Box, Simplex, Unbounded
 from .methods.chain import Chain
+from .methods.convection_diffusion import ConvectionDiffusion
+from .methods.gradient_polish import GradientPolish
+from .methods.nelder_mead import NelderMead
+from .methods.optax_descent import OptaxDescent
+from .methods.psi_transform import PsiTransform
+from .methods.simplex_reflection import SimplexReflection
+from .methods.target_nelder_mead import TargetNelderMead
 from .solve.batch import batch
 from .solve.black_box import black_box
 from .solve.constraints import Constraint
@@ -15,9 +22,16 @@ __all__ = [
     "Box",
     "Chain",
     "Constraint",
+    "ConvectionDiffusion",
+    "GradientPolish",
+    "NelderMead",
+    "OptaxDescent",
+    "PsiTransform",
     "Result",
     "Simplex",
+    "SimplexReflection",
     "Status",
+    "TargetNelderMead",
     "Unbounded",
     "batch",
     "black_box",
