@@ -41,7 +41,7 @@ class Problem:
     persist: bool = False  # the user named a value to reach, so agreement does not end the search
     lenient: bool = False  # the target came with no tolerance: a miss due to rounding counts
     on_host: bool = False  # a black box: padding is free, and each evaluation may be dear
-    observe: Callable[[Ledger], None] | None = None  # called after each batch
+    observe: Callable[[Ledger, Array], Ledger] | None = None  # called with each batch's size
 
     def evaluate(
         self, ledger: Ledger, query: Query, *, gradients: bool = False
@@ -85,7 +85,7 @@ class Problem:
         answer = Answer(query.points, values, objective, fun, constraints, violation, called)
         ledger = ledger.record(answer, self.target)
         if self.observe is not None:
-            self.observe(ledger)
+            ledger = self.observe(ledger, jnp.sum(called, dtype=jnp.int32))
         return ledger, answer
 
     def reprice(self, ledger: Ledger) -> Ledger:

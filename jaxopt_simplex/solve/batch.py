@@ -13,6 +13,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from ..core.arrays import PyTree
 from ..core.checks import is_traced, whole
 from .programs import equations
+from .progress import counting_solves
 from .staging import Skeleton, split, staged
 
 #: The memory that one chunk may take on an accelerator.
@@ -63,7 +64,7 @@ def batch(
         arrays, skeleton = split((args, kwargs))
         devices = None if mesh is None else _usable(mesh, arrays)
         held, plan = split(_Plan(solve, devices, chunk_size), lambda a: isinstance(a, jax.Array))
-        results = staged(_program, plan, skeleton)(held, arrays)
+        results = _run(staged(_program, plan, skeleton), held, arrays, size)
         if devices is None:
             return results
         if not is_traced(results):
@@ -72,6 +73,17 @@ def batch(
         return _gather(results, devices, size)
 
     return batched
+
+
+def _run(program: Any, held: list[Any], arrays: list[Any], size: int) -> PyTree:
+    """Call the program; if its solves report progress, under one bar."""
+    # Inside the caller's `jit`, even a new array is a tracer.
+    if is_traced(lax.iota(np.int32, 1)) or not program.trace(held, arrays).jaxpr.effects:
+        return program(held, arrays)
+    with counting_solves(size):
+        results = jax.block_until_ready(program(held, arrays))
+        jax.effects_barrier()
+    return results
 
 
 def _size(args: tuple[Any, ...], kwargs: dict[str, Any]) -> int:
