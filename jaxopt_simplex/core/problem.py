@@ -39,6 +39,7 @@ class Problem:
     limits: Limits | None = None
     penalty: Penalty | None = None
     persist: bool = False  # the user named a value to reach, so agreement does not end the search
+    budgeted: bool = False  # the user chose `max_evals`
     lenient: bool = False  # the target came with no tolerance: a miss due to rounding counts
     on_host: bool = False  # a black box: padding is free, and each evaluation may be dear
     observe: Callable[[Ledger, Array], Ledger] | None = None  # called with each batch's size

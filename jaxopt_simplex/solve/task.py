@@ -89,6 +89,7 @@ class Task:
             options.sign,
             None if options.target is None else jnp.asarray(options.target, self.dtype),
             persist=options.f_target is not None,
+            budgeted=options.budget is not None,
             lenient=options.tol is None,
             on_host=self.on_host,
         )
