@@ -94,9 +94,9 @@ def measure(solver: Solver, problem: Problem, options: Options) -> Measurement:
 
 def protocol(options: Options) -> str:
     """Describe `measure` for the report."""
+    giving_up = f" A solver that fails its first {options.patience} instances skips the rest."
     return (
         f"Each solver runs, warm, on {options.instances} instances, until it reaches the target or "
         "the cap. A cell gives the expected time (all the time spent, divided by the successes) "
-        "and successes/runs. A success after the cap is a failure, and a failure costs the cap. "
-        f"A solver that fails its first {options.patience} instances is not run on the rest."
-    )
+        "and successes/runs. A success after the cap is a failure, and a failure costs the cap."
+    ) + (giving_up if options.patience < options.instances else "")

@@ -17,6 +17,7 @@ the optimum where that is wider, since float32 cannot resolve the tightest."""
 
 def run(options: Options) -> Section:
     """Measure the headline problems in both precisions."""
+    options = replace(options, patience=options.instances)
     problems, rows = by_name(options.data), []
     for name in HEADLINES[: 1 if options.quick else None]:
         if name not in problems:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from statistics import geometric_mean
 
@@ -81,7 +81,7 @@ def race(problems: Sequence[Problem], names: tuple[str, ...], options: Options) 
     """Measure the default, and those of the named peers that are installed."""
     solvers, heats = peers.installed(names), []
     for problem in problems:
-        own = measure(ours(), problem, options)
+        own = measure(ours(), problem, replace(options, patience=options.instances))
         others = {name: measure(solver, problem, options) for name, solver in solvers.items()}
         heats.append(Heat(problem, own, others))
         print(f"  {problem.name}: {own}, {heats[-1].verdict}", flush=True)
@@ -147,4 +147,5 @@ def summarise(
     ]
     caption = "Expected time to the optimum. A solver that never succeeded has no mark."
     figures = {caption: _plot(heats)} if find_spec("matplotlib") else {}
-    return Section(title, f"{method}\n\n{protocol(options)}", notes + blocks, figures)
+    method += f"\n\n{protocol(options)} Ours always runs on every instance."
+    return Section(title, method, notes + blocks, figures)

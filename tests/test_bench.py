@@ -70,7 +70,7 @@ def test_false_claims_are_failures(fault):
         return Found({"wrong": 0, "outside": 2, "late": 1}[fault] * np.asarray(args[0]), 1)
 
     result = measure(lambda _: attempt, problem, Options())
-    assert (result.successes, result.runs, result.expected_time) == (0, 3, math.inf)
+    assert (result.successes, result.runs, result.expected_time) == (0, Options.patience, math.inf)
 
 
 @pytest.mark.parametrize(
