@@ -80,6 +80,31 @@ def select(mask: Array, yes: T, no: T) -> T:
     return jax.tree.map(pick, yes, no)
 
 
+def map_chunks(fun: Any, xs: PyTree, chunk: int) -> PyTree:
+    """`lax.map` over `vmap` chunks that divide the length; `batch_size=` fails on empty outputs."""
+    if chunk == 1:
+        return lax.map(fun, xs)
+    chunks = jax.tree.map(lambda a: a.reshape(len(a) // chunk, chunk, *a.shape[1:]), xs)
+    mapped = lax.map(jax.vmap(fun), chunks)
+    return jax.tree.map(lambda a: a.reshape(len(a) * chunk, *a.shape[2:]), mapped)
+
+
+def once(tree: T) -> T:
+    """The same floats or flags, marked so that XLA computes them once.
+
+    On a CPU, XLA copies a chain of cheap operations into every kernel that reads its result, even
+    across an `optimization_barrier`; that doubled the code of the default. It never copies a
+    division, and this one, by a hidden 1, is exact and is dropped when the kernel is compiled.
+    """
+
+    def mark(x: Array) -> Array:
+        if x.dtype == bool:
+            return mark(x.astype(jnp.float32)) > 0
+        return x / lax.optimization_barrier(jnp.ones((), x.dtype))
+
+    return jax.tree.map(mark, tree)
+
+
 def power_of_two(x: Array) -> Array:
     """A power of two within √2 of `x`, or 1 if `x` is not positive and finite.
 
@@ -88,4 +113,4 @@ def power_of_two(x: Array) -> Array:
     whole, fraction_bits = by_precision(x, (jnp.uint64, 52), (jnp.uint32, 23))
     x = lax.stop_gradient(x) * 2**0.5
     bits = lax.bitcast_convert_type(jnp.where((x > 0) & jnp.isfinite(x), x, 1), whole)
-    return lax.bitcast_convert_type(bits >> fraction_bits << fraction_bits, x.dtype)
+    return once(lax.bitcast_convert_type(bits >> fraction_bits << fraction_bits, x.dtype))

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ..core.arrays import PyTree
+from ..core.arrays import PyTree, map_chunks
 from ..core.checks import is_traced, whole
 from .programs import equations
 from .progress import counting_solves
-from .staging import Skeleton, split, staged
+from .staging import Skeleton, split, split_fixing_ints, staged
 
 #: The memory that one chunk may take on an accelerator.
 _CHUNK_BYTES = 2**30
@@ -63,7 +63,7 @@ def batch(
         size = _size(args, kwargs)
         arrays, skeleton = split((args, kwargs))
         devices = None if mesh is None else _usable(mesh, arrays)
-        held, plan = split(_Plan(solve, devices, chunk_size), lambda a: isinstance(a, jax.Array))
+        held, plan = split_fixing_ints(_Plan(solve, devices, chunk_size))
         results = _run(staged(_program, plan, skeleton), held, arrays, size)
         if devices is None:
             return results
@@ -152,7 +152,7 @@ def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | 
     if chunk > 1:
         # Equal chunks, since a shorter last one would compile the solve a second time.
         padded = [_pad(array, chunks * chunk) for array in arrays]
-        return jax.tree.map(lambda a: a[:size], lax.map(one, padded, batch_size=chunk))
+        return jax.tree.map(lambda a: a[:size], map_chunks(one, padded, chunk))
     if owned is None:
         return lax.map(one, arrays)
 
@@ -167,6 +167,8 @@ def _chunk_size(plan: _Plan, jaxpr: Any) -> int:
     """How many solves may share a `vmap`."""
     platform = jax.default_backend() if plan.mesh is None else plan.mesh.devices.flat[0].platform
     if plan.chunk_size is None and platform == "cpu":
+        # Measured on Nelder-Mead and the default: chunks of 8 to 4,096 ran up to five times
+        # slower, at best twice as fast, and always compiled for longer.
         return 1
     largest = 1
     for equation in equations(jaxpr):

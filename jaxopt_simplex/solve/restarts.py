@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, eps, row
+from ..core.arrays import MAX_COUNT, eps, map_chunks, row
 from ..core.ledger import Crossing, Ledger, Query, open_ledger, rounding
 from ..core.method import Method
 from ..core.problem import Problem
@@ -72,7 +72,7 @@ def _map(one: Any, copies: int, chunk: int) -> Copy:
     chunks = -(-copies // chunk)
     chunk = -(-copies // chunks)
     indices = jnp.arange(chunks * chunk, dtype=jnp.int32)
-    mapped = lax.map(one, indices, batch_size=chunk if chunk > 1 else None)
+    mapped = map_chunks(one, indices, chunk)
     return jax.tree.map(lambda a: a[:copies], mapped)
 
 
