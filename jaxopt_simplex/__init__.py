@@ -1,8 +1,11 @@
 """Global optimisation in JAX, over mixture weights, boxes and free variables."""
 
+from . import blend
+from .blend import Blend
 from .core.result import Result
 from .core.status import Status
 from .domains.declare import Box, Simplex, Unbounded
+from .interop.scipy_method import scipy_method
 from .methods.chain import Chain
 from .methods.convection_diffusion import ConvectionDiffusion
 from .methods.gradient_polish import GradientPolish
@@ -15,10 +18,12 @@ from .solve.batch import batch
 from .solve.black_box import black_box
 from .solve.constraints import Constraint
 from .solve.entry import find_target, maximize, minimize
+from .solve.search import Search
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Blend",
     "Box",
     "Chain",
     "Constraint",
@@ -28,6 +33,7 @@ __all__ = [
     "OptaxDescent",
     "PsiTransform",
     "Result",
+    "Search",
     "Simplex",
     "SimplexReflection",
     "Status",
@@ -35,7 +41,9 @@ __all__ = [
     "Unbounded",
     "batch",
     "black_box",
+    "blend",
     "find_target",
     "maximize",
     "minimize",
+    "scipy_method",
 ]
