@@ -1,0 +1,253 @@
+"""The derivative-free default as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..domains.declare import Box, Unbounded
+from ..solve.black_box import black_box
+from ..solve.constraints import Constraint
+from ..solve.entry import minimize
+
+#: Each option, and the argument of `minimize` that it sets.
+_OPTIONS = {"maxfev": "max_evals", "disp": "progress"} | {
+    name: name for name in ("max_evals", "key", "restarts", "f_target", "method")
+}
+_HINTS = {
+    "tol": "It always refines to rounding error; f_target or maxfev end it sooner.",
+    "maxiter": "Limit evaluations with maxfev.",
+    "seed": "Use key.",
+    "rng": "Use key.",
+}
+#: The status that SciPy's own methods give when a callback stops them.
+_STOPPED = 99
+#: In choosing what to show a callback, a miss of the constraints up to this counts as none.
+_NEARLY_MET = 1e-8
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> Any:
+    """A global, derivative-free `method=` for `scipy.optimize.minimize`, in float64.
+
+    It takes NumPy functions, and honours `args`, `bounds`, `constraints` and `callback`, which is
+    called at each new best point. The options are `maxfev` (or `max_evals`), `disp`, and `key`,
+    `restarts`, `f_target` and `method` as in `js.minimize`. Derivatives, `tol` and any other
+    option raise a ValueError that names them.
+
+    >>> from scipy.optimize import minimize, rosen
+    >>> minimize(rosen, [-1, 2], method=js.scipy_method, bounds=[(-2, 2)] * 2).x.round(4).tolist()
+    [1.0, 1.0]
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    for name, given in (("jac", jac), ("hess", hess), ("hessp", hessp)):
+        if given is not None and given is not False:
+            raise ValueError(
+                f"scipy_method takes no derivatives: leave {name} out. "
+                "js.minimize differentiates a function that is written in JAX."
+            )
+    settings = _settings(options)
+    x0 = np.atleast_1d(np.asarray(x0, float))
+    if x0.ndim != 1 or not np.isfinite(x0).all():
+        raise ValueError("x0 must be a vector of finite numbers.")
+    domain = _domain(bounds, x0)
+    if isinstance(domain, Box) and np.any((x0 < domain.lower) | (x0 > domain.upper)):
+        warnings.warn("x0 lies outside bounds, and is clipped.", OptimizeWarning, stacklevel=3)
+        x0 = np.clip(x0, domain.lower, domain.upper)
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    limits = [_limit(f"constraints[{i}]", c, x0) for i, c in enumerate(listed) if c is not None]
+    calls = _Calls(fun, args if isinstance(args, tuple) else (args,), limits, callback)
+
+    # The user's functions travel in args, so that problems of one shape share a compiled program.
+    joined = [Constraint(black_box(_Calls.constraints), *calls.bounds)] if limits else []
+    try:
+        with jax.enable_x64(True):
+            objective = black_box(_Calls.objective)
+            result = minimize(objective, domain, args=calls, x0=x0, constraints=joined, **settings)
+    except _Stop:
+        message = "`callback` raised `StopIteration`."
+        return OptimizeResult(calls.best, success=False, status=_STOPPED, message=message)
+    return OptimizeResult(
+        x=np.array(result.x),
+        fun=float(result.fun),
+        maxcv=float(result.violation),
+        nfev=int(result.nfev),
+        nit=int(result.nit),
+        success=bool(result.success),
+        status=0 if result.success else int(result.status),
+        message=result.message,
+    )
+
+
+class _Stop(Exception):
+    """The callback's StopIteration, as opposed to one from the user's other functions."""
+
+
+class _Limit(NamedTuple):
+    """lower <= fun(x) <= upper, all vectors."""
+
+    fun: Callable[[np.ndarray], np.ndarray]
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class _Calls:
+    """The user's functions, and the best point as the callback knows it."""
+
+    def __init__(
+        self, fun: Any, args: tuple[Any, ...], limits: list[_Limit], callback: Any
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
+        self.fun, self.args, self.limits, self.callback = fun, args, limits, callback
+        self.bounds = [np.concatenate([[], *(limit[side] for limit in limits)]) for side in (1, 2)]
+        self.best: dict[str, Any] = {"nit": 0}
+        self._nfev, self._rank = 0, (np.inf, np.inf)
+        self._known: dict[bytes, np.ndarray] = {}  # constraint values that the solver will ask for
+
+    @staticmethod
+    def objective(x: np.ndarray, calls: "_Calls") -> Any:
+        value = calls.fun(x.copy(), *calls.args)
+        calls._nfev += 1
+        if calls.callback is not None and np.size(value) == 1 and value is not None:
+            calls._report(x, float(np.ravel(value)[0]))
+        return value
+
+    @staticmethod
+    def constraints(x: np.ndarray, calls: "_Calls") -> np.ndarray:
+        known = calls._known.pop(x.tobytes(), None)
+        if known is not None:
+            return known
+        return np.concatenate([limit.fun(x.copy()) for limit in calls.limits])
+
+    def _report(self, x: np.ndarray, value: float) -> None:
+        from scipy.optimize import OptimizeResult
+
+        miss = 0.0
+        if self.limits:
+            values = self._known[x.tobytes()] = self.constraints(x, self)
+            miss = float(np.max(np.abs(values - np.clip(values, *self.bounds)), initial=0))
+        rank = (max(miss, _NEARLY_MET), value)
+        if not (np.isfinite(rank).all() and rank < self._rank):
+            return
+        self._rank, nit = rank, self.best["nit"] + 1
+        self.best = {"x": x.copy(), "fun": value, "maxcv": miss, "nfev": self._nfev, "nit": nit}
+        try:
+            if _wants_result(self.callback):
+                self.callback(intermediate_result=OptimizeResult(self.best, x=x.copy()))
+            else:
+                self.callback(x.copy())
+        except StopIteration:
+            raise _Stop from None
+
+
+def _wants_result(callback: Callable[..., Any]) -> bool:
+    """SciPy's rule: the name of the one parameter decides."""
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):
+        return False
+
+
+def _settings(options: dict[str, Any]) -> dict[str, Any]:
+    options = {name: value for name, value in options.items() if value is not None}
+    if refused := [name for name in options if name not in _OPTIONS]:
+        hints = "".join(f" {_HINTS[name]}" for name in refused if name in _HINTS)
+        raise ValueError(
+            f"scipy_method does not take {', '.join(refused)}.{hints} "
+            f"Its options are {', '.join(_OPTIONS)}."
+        )
+    if "maxfev" in options and "max_evals" in options:
+        raise ValueError("maxfev and max_evals are one option: give one of them.")
+    return {_OPTIONS[name]: value for name, value in options.items()}
+
+
+def _domain(bounds: Any, x0: np.ndarray) -> Box | Unbounded:
+    try:
+        if bounds is None:
+            sides = [-np.inf, np.inf]
+        elif hasattr(bounds, "lb"):
+            sides = [bounds.lb, bounds.ub]
+        else:
+            pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+            sides = list(np.array(pairs, float).reshape(len(pairs), 2).T)
+        lower, upper = (np.broadcast_to(np.asarray(side, float), x0.shape) for side in sides)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a Bounds, or a (low, high) pair for each of the {len(x0)} variables."
+        ) from None
+    if np.all(lower == -np.inf) and np.all(upper == np.inf):
+        return Unbounded(x0, np.maximum(np.abs(x0), 1))
+    if not np.all(lower <= upper):
+        raise ValueError("bounds: each low must be at most its high, and neither may be NaN.")
+    return Box(lower, upper)
+
+
+def _limit(name: str, given: Any, x0: np.ndarray) -> _Limit:
+    """Any of SciPy's constraints. Its function is called once, at x0, for its size."""
+    from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+    args: Any = ()
+    if isinstance(given, dict):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+            raise ValueError(f"{name} needs a 'type', 'eq' or 'ineq', and a function 'fun'.")
+        fun, args, lower, upper = (
+            given["fun"],
+            given.get("args", ()),
+            0,
+            0 if kind == "eq" else np.inf,
+        )
+        extras = {key: given[key] is not None for key in given.keys() - {"type", "fun", "args"}}
+    elif isinstance(given, LinearConstraint):
+        if given.A.shape[1] != len(x0):
+            raise ValueError(f"{name}: A has shape {given.A.shape}, but x0 has {len(x0)} entries.")
+        fun, lower, upper = given.A.dot, given.lb, given.ub
+        extras = {"keep_feasible": np.any(given.keep_feasible)}
+    elif isinstance(given, NonlinearConstraint):
+        fun, lower, upper = given.fun, given.lb, given.ub
+        extras = {
+            "keep_feasible": np.any(given.keep_feasible),
+            "jac": callable(given.jac) or given.jac != "2-point",
+            "hess": given.hess is not None and type(given.hess).__name__ != "BFGS",
+            "finite_diff_rel_step": given.finite_diff_rel_step is not None,
+            "finite_diff_jac_sparsity": given.finite_diff_jac_sparsity is not None,
+        }
+    else:
+        raise TypeError(
+            f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, "
+            f"not {type(given).__name__}."
+        )
+    if refused := sorted(str(key) for key, used in extras.items() if used):
+        raise ValueError(
+            f"scipy_method cannot honour {', '.join(refused)} of {name}: leave it out."
+        )
+
+    def values(x: np.ndarray) -> np.ndarray:
+        returned = np.ravel(fun(x, *args))
+        if returned.dtype.kind not in "fiub":
+            raise TypeError(f"{name} must return real numbers, not {returned!r:.60}.")
+        return returned
+
+    shape = values(x0.copy()).shape
+    try:
+        return _Limit(values, *(np.broadcast_to(np.ravel(side), shape) for side in (lower, upper)))
+    except ValueError:
+        raise ValueError(
+            f"{name} returns {shape[0]} values, which its lb and ub do not fit."
+        ) from None
