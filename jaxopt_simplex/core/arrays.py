@@ -100,7 +100,7 @@ def once(tree: T) -> T:
     def mark(x: Array) -> Array:
         if x.dtype == bool:
             return mark(x.astype(jnp.float32)) > 0
-        return x / lax.optimization_barrier(jnp.ones((), x.dtype))
+        return x / lax.optimization_barrier(jnp.ones(x.shape, x.dtype))
 
     return jax.tree.map(mark, tree)
 

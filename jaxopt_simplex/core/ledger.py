@@ -128,7 +128,13 @@ def open_ledger(
 ) -> Ledger:
     """A ledger with nothing evaluated. `point` stands in as the best until something is."""
     worst, unknown = (jnp.full((), v, point.dtype) for v in (jnp.inf, jnp.nan))
-    blank = Entry(point, worst, unknown, jnp.full(constraints, unknown), worst)
+    blank = Entry(
+        point,
+        worst,
+        unknown,
+        jnp.full(constraints, unknown),
+        worst if constraints else jnp.zeros_like(worst),
+    )
     empty = History(jnp.zeros(_MARKS.shape, jnp.int32), jnp.full(_MARKS.shape, unknown))
     no = jnp.array(False)
     return Ledger(
@@ -156,8 +162,12 @@ def _lower(entry: Entry, answer: Answer, values: Array) -> Entry:
     # A tie goes to the later point: gradients still guide a descent where values have rounded
     # together. Until something finite is seen, any evaluated point replaces the stand-in.
     better = (rival.value <= entry.value) & row(answer.evaluated, lane)
-    better &= jnp.isfinite(rival.value) | ~jnp.isfinite(entry.fun) | jnp.isinf(entry.violation)
-    return select(better, rival, entry)
+    # With no constraints the violation stays 0, which spares each loop a kernel.
+    return select(
+        better,
+        rival if rival.constraints.size else rival._replace(violation=entry.violation),
+        entry,
+    )
 
 
 def _cross(crossing: Crossing, answer: Answer, target: Array) -> Crossing:

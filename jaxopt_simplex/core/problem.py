@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import align
+from .arrays import align, once
 from .differences import differentiate
 from .ledger import Answer, Ledger, Query
 from .penalty import Limits, Penalty
@@ -103,7 +103,7 @@ class Problem:
         ledger, granted = ledger.admit(wanted)
         # Padding repeats a point that is already counted.
         spare = jnp.where(granted[0], query.points[0], ledger.best.point)
-        return ledger, jnp.where(granted[:, None], query.points, spare[None]), granted
+        return ledger, once(jnp.where(granted[:, None], query.points, spare[None])), granted
 
     def _objective(self, fun: Array) -> Array:
         return self.sign * fun if self.target is None else jnp.abs(fun - self.target)
@@ -132,9 +132,10 @@ class Problem:
         size = jnp.abs(answer.values)
         steep = 1e3 * jnp.where(jnp.isfinite(size) & (size > 0), size, 1)[:, None]
         broken = jnp.isnan(slopes)
-        mended = jnp.where(jnp.isinf(slopes), jnp.copysign(steep, slopes), slopes)
+        mended = jnp.where(jnp.isinf(slopes), jnp.where(slopes > 0, steep, -steep), slopes)
         ignored = broken | align(self.space.width == 0, slopes)
-        return answer._replace(gradients=jnp.where(ignored, 0, mended), rough=jnp.any(broken, -1))
+        mended = once(jnp.where(ignored, 0, mended))
+        return answer._replace(gradients=mended, rough=jnp.any(broken, -1))
 
     def _by_differences(self, ledger: Ledger, query: Query) -> tuple[Ledger, Answer]:
         ledger, base = self.evaluate(ledger, query)

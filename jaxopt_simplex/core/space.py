@@ -101,6 +101,7 @@ class Space(Protocol):
 def nudge(space: Space, points: Array) -> Array:
     """Points a hair away from `points`, to leave a spot where the gradient is NaN."""
     anchor = space.sample(jnp.array([1, 2], jnp.uint32), 1)[0]
-    return space.project(
-        points + by_precision(points, 1e-6, 1e-3) * (align(anchor, points) - points)
-    )
+    moved = points + by_precision(points, 1e-6, 1e-3) * (align(anchor, points) - points)
+    if not space.convex:
+        return space.project(moved)
+    return jnp.clip(moved, align(space.lower, points), align(space.upper, points))

@@ -1,4 +1,4 @@
-"""What the local descents of the defaults have in common: many at once, restarted one by one."""
+"""What the local descents of the default have in common: many at once, restarted one by one."""
 
 from typing import Generic, NamedTuple, TypeVar
 
@@ -7,7 +7,6 @@ from jax import Array
 
 from ..core.arrays import eps
 from ..core.method import Stepper
-from ..core.penalty import Penalty
 from ..core.problem import Problem
 
 State = TypeVar("State")
@@ -18,11 +17,10 @@ class Standing(NamedTuple):
 
     points: Array
     score: Array  # the objective; with constraints, its estimate once they are met exactly
-    miss: Array  # 0 if the constraints are nearly met, else the violation
+    miss: Array  # 0 if the constraints are met or nearly so, else the violation
+    age: Array  # evaluations since its start; 1 at the end if it found no slope to follow
     done: Array
     unfinished: Array  # it was stopped by the step limit
-    moved: Array  # it took at least one step
-    penalty: Penalty | None
 
 
 class Descent(Stepper[State], Generic[State]):
@@ -35,15 +33,9 @@ class Descent(Stepper[State], Generic[State]):
         raise NotImplementedError
 
     def restart(
-        self,
-        problem: Problem,
-        state: State,
-        which: Array,
-        points: Array,
-        penalty: Penalty | None,
-        rival: Array,
+        self, problem: Problem, state: State, which: Array, points: Array, rival: Array
     ) -> State:
-        """Send the lanes `which` to `points`. A lane that falls far behind `rival` gives up."""
+        """Send the lanes `which` to `points`. A lane that crawls far above `rival` gives up."""
         raise NotImplementedError
 
     def standing(self, state: State) -> Standing:
@@ -55,5 +47,12 @@ class Descent(Stepper[State], Generic[State]):
 
 def noise_in(problem: Problem, values: Array) -> Array:
     """The change of `values` that rounding alone can cause."""
-    floor = 0 if problem.limits is None else problem.limits.objective_unit
-    return 8 * eps(values) * (jnp.abs(values) + floor)
+    size = jnp.abs(values)
+    return (
+        8 * eps(values) * (size if problem.limits is None else size + problem.limits.objective_unit)
+    )
+
+
+def hopeless(values: Array, rival: Array) -> Array:
+    """A gain so small that thousands of such steps would not reach `rival`."""
+    return 1e-4 * jnp.maximum(values - rival, 0)

@@ -1,9 +1,9 @@
-"""Projected quasi-Newton descent: the local stage of the defaults.
+"""Projected quasi-Newton descent: the exact local stage of the defaults.
 
 Each lane takes BFGS directions on the coordinates that are free to move, and searches along the
-projected path for the weak Wolfe conditions by bracketing, which also converges on functions with
-kinks (Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods"). Under constraints
-each lane runs its own augmented Lagrangian and keeps its curvature across multiplier updates.
+projected path for the weak Wolfe conditions, which also converges on functions with kinks (Lewis
+and Overton, "Nonsmooth optimization via quasi-Newton methods"). Under constraints each lane runs
+its own augmented Lagrangian and keeps its curvature across multiplier updates.
 
 `optax.lbfgs` is not used: its line search evaluates outside the bounds and cannot be counted.
 """
@@ -14,29 +14,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import by_precision, divide, eps, inner, select, tiny
+from ..core.arrays import by_precision, divide, eps, inner, once, select, tiny
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome
 from ..core.penalty import Penalty
 from ..core.problem import Problem
 from ..core.space import nudge
 from .curvature import Dense, Lesson, Limited
-from .lanes import Descent, Standing, noise_in
+from .lanes import Descent, Standing, hopeless, noise_in
+from .line_search import Line, aim, judge
 
-#: Trials after which a line search takes any decrease, and twice which it fails.
-_PATIENCE = 10
+#: Steps in a row without progress after which a lane ends; one that is behind gets a third.
+_STALLS = 9
 
 
-class Line(NamedTuple):
-    """A line search from x along `direction`."""
+class Lagrangian(NamedTuple):
+    """A lane's multipliers, and what was measured at its x."""
 
-    direction: Array
-    length: Array  # of the trial being evaluated
-    low: Array  # the longest length that was too short
-    high: Array  # the shortest that was too long
-    wall: Array  # where the first bound is met
-    reach: Array  # the size of `direction` relative to x
-    tries: Array
+    penalty: Penalty
+    objective: Array
+    constraints: Array
+    violation: Array
+    settled: Array  # it ended near enough to feasible, and `value` estimates its optimum
 
 
 class Lanes(NamedTuple):
@@ -44,92 +43,80 @@ class Lanes(NamedTuple):
     value: Array
     gradient: Array  # projected onto the free directions
     free: Array
-    measured: tuple[Array, Array, Array]  # objective, constraints and violation at x
     trial: Array
     line: Line
     model: Dense | Limited
-    metric: Array
     fresh: Array  # the trial is a start, to be taken whatever its value
     plain: Array  # the model holds no curvature yet
     flattest: Array  # the smallest gradient so far
     stalls: Array
     age: Array
-    moved: Array
     done: Array
     rival: Array
-    penalty: Penalty | None
-    settled: Array
+    lagrangian: Lagrangian | None
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Descent[Lanes]):
-    """With `exact`, lanes go on to rounding error; without, until their ranking is clear."""
+    """Full BFGS up to `dense_limit` variables, and L-BFGS above."""
 
-    exact: bool = True
     dense_limit: int = 256
 
     evaluates_start = True
     meets_constraints = True
 
     def init(self, problem: Problem, start: Array, seed: Array) -> Lanes:
-        points, rival = start[None], jnp.full((), jnp.inf, start.dtype)
-        state = self.idle(problem, points)
-        return self.restart(problem, state, state.done, points, state.penalty, rival)
+        state = self.idle(problem, start[None])
+        return self.restart(problem, state, state.done, state.x, state.rival)
 
     def idle(self, problem: Problem, points: Array) -> Lanes:
         zero = jnp.zeros(len(points), points.dtype)
         worst, none, no = zero + jnp.inf, jnp.zeros(len(points), jnp.int32), zero > 0
-        penalty = None if problem.limits is None else problem.limits.start(zero + 10)
-        constraints = points[:, :0] if penalty is None else penalty.multipliers
-        blank = jnp.zeros_like(points)
-        model = (Dense if problem.space.size <= self.dense_limit else Limited).empty(points)
+        blank, lagrangian = jnp.zeros_like(points), None
+        if problem.limits is not None:
+            penalty = problem.limits.start(_first_weights(zero))
+            lagrangian = Lagrangian(penalty, worst, penalty.multipliers, worst, no)
         return Lanes(
             x=points,
             value=worst,
             gradient=blank,
             free=blank > 0,
-            measured=(worst, constraints, worst),
             trial=points,
             line=Line(blank, zero, zero, zero, zero, zero, none),
-            model=model,
-            metric=blank,
+            model=(Dense if problem.space.size <= self.dense_limit else Limited).empty(points),
             fresh=no,
             plain=no,
             flattest=worst,
             stalls=none,
             age=none,
-            moved=no,
             done=~no,
             rival=worst[0],
-            penalty=penalty,
-            settled=no,
+            lagrangian=lagrangian,
         )
 
     def restart(
-        self,
-        problem: Problem,
-        state: Lanes,
-        which: Array,
-        points: Array,
-        penalty: Penalty | None,
-        rival: Array,
+        self, problem: Problem, state: Lanes, which: Array, points: Array, rival: Array
     ) -> Lanes:
-        metric = jnp.broadcast_to(problem.space.spread[None] ** 2, points.shape)
+        lagrangian = state.lagrangian
+        if problem.limits is not None and lagrangian is not None:
+            penalty = problem.limits.start(_first_weights(state.value))
+            lagrangian = lagrangian._replace(
+                penalty=select(which, penalty, lagrangian.penalty),
+                settled=lagrangian.settled & ~which,
+            )
         return state._replace(
             trial=select(which, points, state.trial),
-            metric=select(which, metric, state.metric),
             fresh=state.fresh | which,
             plain=state.plain | which,
             age=jnp.where(which, 0, state.age),
-            moved=state.moved & ~which,
             done=state.done & ~which,
             rival=rival,
-            penalty=select(which, penalty, state.penalty),
-            settled=state.settled & ~which,
+            lagrangian=lagrangian,
         )
 
     def ask(self, problem: Problem, state: Lanes) -> Query:
-        return Query(state.trial, ~state.done, state.penalty)
+        penalty = None if state.lagrangian is None else state.lagrangian.penalty
+        return Query(state.trial, ~state.done, penalty)
 
     def tell(self, problem: Problem, state: Lanes, answer: Answer) -> Lanes:
         assert answer.gradients is not None and answer.rough is not None
@@ -137,163 +124,119 @@ class QuasiNewton(Descent[Lanes]):
         s = state.trial - state.x
         y = space.tangent(answer.gradients, state.free) - state.gradient
         slope, bend = inner(state.gradient, s), inner(y, s)
-        noise = noise_in(problem, state.value)
-        good, failed, line = self._search(
-            state.line, state.value - answer.values, slope, bend, noise
-        )
-        started, stepped = live & state.fresh, live & ~state.fresh & good
-        failed &= live & ~state.fresh
-        taken = started | stepped
+        noise, gain = noise_in(problem, state.value), state.value - answer.values
+        good, failed, line = judge(state.line, gain, slope, bend, noise)
+        searching = live & ~state.fresh
+        started, stepped, failed = live & state.fresh, searching & good, searching & failed
+        taken, failed = once((started | stepped, failed))
+        stepped = taken & ~state.fresh
 
+        x, value = select(taken, (state.trial, answer.values), (state.x, state.value))
         free = select(taken, space.free(state.trial, answer.gradients), state.free)
         gradient = select(taken, space.tangent(answer.gradients, free), state.gradient)
-        x, value, measured = select(
-            taken,
-            (state.trial, answer.values, (answer.objective, answer.constraints, answer.violation)),
-            (state.x, state.value, state.measured),
-        )
-        steepness = jnp.max(jnp.abs(gradient) * jnp.sqrt(state.metric), axis=-1)
+        x, gradient = once((x, gradient))
+        spread = space.spread[None]
+        steepness = jnp.max(jnp.abs(gradient) * spread, axis=-1)
 
         # A step that shows no curvature teaches only that the next may be longer.
-        weight = inner(y * state.metric, y)
-        curved = stepped & (bend > -1e-6 * slope) & (bend > tiny(x)) & (weight < jnp.inf)
-        curved &= weight > 0
-        forget = failed | (state.plain & taken)
-        stride = jnp.max(divide(jnp.abs(s), jnp.sqrt(state.metric)), axis=-1)
-        stride = jnp.where(
-            started, by_precision(x, 2e-3, 1e-2), jnp.where(failed, 1e-4, 4 * stride)
-        )
-        lesson = Lesson(
-            select(curved, s, jnp.zeros_like(s)),
-            select(curved, y, jnp.zeros_like(y)),
-            jnp.where(curved, 1 / bend, 0),
-            jnp.where(
-                forget, 0, jnp.where(stepped & ~curved, 1 + 2 * state.line.length.clip(max=1), 1)
-            ),
-            jnp.where(curved, bend / weight, divide(stride, steepness)),
-            state.metric,
-        )
-        model, product = state.model.learn(lesson, gradient)
-        line = select(taken | failed, self._aim(problem, x, -space.tangent(product, free)), line)
-
-        gain = state.value - value
-        rival = state.rival if problem.limits is not None else jnp.minimum(state.rival, value.min())
-        flatter = steepness < state.flattest / 2
-        if self.exact:
-            progress = (gain > noise) | flatter
-        else:
-            progress = gain > noise + 1e-4 * jnp.maximum(value - rival, 0)
-            progress |= flatter & (value - rival <= noise) | (
-                state.plain & ~curved & (gain > noise)
+        weight = inner(y * spread, y * spread)
+        curved = stepped & (bend > tiny(x) - 1e-6 * slope) & (weight > 0) & (weight < jnp.inf)
+        # Short first steps keep a lane in the basin where it started.
+        stride = jnp.where(stepped, -4 * divide(slope, steepness), by_precision(x, 2e-3, 1e-2))
+        growth = jnp.where(stepped & ~curved, 1 + 2 * jnp.minimum(state.line.length, 1), 1)
+        inverse, keep, scale = once(
+            (
+                jnp.where(curved, 1 / bend, 0),
+                jnp.where(failed | (state.plain & taken), 0, growth),
+                jnp.where(curved, bend / weight, divide(stride, steepness)),
             )
-        stalls = jnp.where(
-            started | (stepped & progress), 0, state.stalls + (stepped | failed).astype(jnp.int32)
         )
-        close = 16 * eps(x) if self.exact else by_precision(x, 1e-7, 1e-5)
-        ended = taken & ((steepness == 0) | jnp.isinf(value))
-        ended |= stepped & ~state.plain & (line.reach <= close) & jnp.all(free == state.free, -1)
-        ended |= (failed & state.plain) | (live & (stalls >= (8 if self.exact else 3)))
+        curved = inverse > 0
+        s, y = select(curved, (s, y), (0.0, 0.0))
+        model, product = state.model.learn(Lesson(s, y, inverse, keep, scale, spread**2), gradient)
+        line = select(taken | failed, aim(space, x, -space.tangent(product, free)), line)
+        line = line._replace(length=once(line.length))
 
-        # A start with a NaN gradient is tried once more from a hair away.
-        again = started & (answer.rough | jnp.isinf(value)) & (state.age == 0)
+        flatter = taken & (steepness < state.flattest / 2)
+        lag = hopeless(value, state.rival)
+        behind = lag > noise
+        progress = started | (stepped & ((gain > noise + lag) | (flatter & ~behind)))
+        stall = jnp.where(behind, 3, 1).astype(jnp.int32) * (stepped | failed).astype(jnp.int32)
+        stalls = jnp.where(progress, 0, state.stalls + stall)
+        ended = (steepness == 0) | jnp.isinf(value) | (stalls >= _STALLS) | (failed & state.plain)
+        ended |= stepped & ~state.plain & (line.reach <= 16 * eps(x))
+
+        # A start with a NaN value or gradient is tried once more from a hair away.
+        again = live & (state.age == 0) & (answer.rough | jnp.isinf(value))
         trial = space.step(x, line.length[:, None] * line.direction, free)
         age = state.age + live.astype(jnp.int32)
-        moved = Lanes(
+        moved = state._replace(
             x=x,
             value=value,
             gradient=gradient,
             free=free,
-            measured=measured,
-            trial=select(again, nudge(space, x), trial) if self.exact else trial,
+            trial=select(again, nudge(space, x), trial),
             line=line,
             model=model,
-            metric=state.metric,
-            fresh=again if self.exact else state.fresh & ~live,
+            fresh=again,
             plain=(state.plain & ~curved) | failed,
             flattest=jnp.where(started | flatter, steepness, state.flattest),
             stalls=stalls,
             age=age,
-            moved=state.moved | stepped,
-            done=state.done,
-            rival=rival,
-            penalty=state.penalty,
-            settled=state.settled,
         )
-        ended &= ~moved.fresh
-        if problem.limits is not None:
-            moved, ended = self._next_multipliers(problem, moved, ended)
-        return moved._replace(done=state.done | ended | (age >= self._limit(x)))
+        ended &= live & ~again
+        if state.lagrangian is not None:
+            seen = (answer.objective, answer.constraints, answer.violation)
+            seen = select(taken, seen, state.lagrangian[1:4])
+            lagrangian = Lagrangian(state.lagrangian.penalty, *seen, state.lagrangian.settled)
+            moved, ended = _next_multipliers(problem, moved, lagrangian, ended)
+        return moved._replace(done=state.done | ended | (age >= _limit(x)))
 
     def standing(self, state: Lanes) -> Standing:
-        objective, _, violation = state.measured
-        unfinished = state.age >= self._limit(state.x)
-        miss = jnp.where(state.settled, 0, violation)
-        score = (
-            objective if state.penalty is None else jnp.where(state.settled, state.value, objective)
-        )
-        return Standing(state.x, score, miss, state.done, unfinished, state.moved, state.penalty)
+        score, miss = state.value, jnp.zeros_like(state.value)
+        if state.lagrangian is not None:
+            _, objective, _, violation, settled = state.lagrangian
+            score, miss = select(settled, (score, miss), (objective, violation))
+        return Standing(state.x, score, miss, state.age, state.done, state.age >= _limit(state.x))
 
     def outcome(self, problem: Problem, state: Lanes) -> Outcome:
         return Outcome(state.done[0] & ~self.standing(state).unfinished[0], state.age[0])
 
-    def _limit(self, x: Array) -> int:
-        return min(2000 + 100 * x.shape[-1], 20_000) if self.exact else 600 + 10 * x.shape[-1]
 
-    def _search(
-        self, line: Line, gain: Array, slope: Array, bend: Array, noise: Array
-    ) -> tuple[Array, Array, Line]:
-        """Judge a trial: whether to take it, whether the search has failed, and the next trial."""
-        # Where values have rounded together, the slope decides (Hager and Zhang).
-        lower = (gain >= -1e-4 * slope) | ((gain >= -noise) & (bend <= -1.8 * slope))
-        lower &= slope < 0
-        late = line.tries >= _PATIENCE
-        good = lower & ((bend >= -0.1 * slope) | (line.length >= line.wall) | late)
-        low = jnp.where(lower, line.length, line.low)
-        high = jnp.where(lower, line.high, line.length)
-        share = jnp.clip(jnp.nan_to_num(slope / (2 * (gain + slope))), 0.1, 0.5)
-        inside = jnp.where(low > 0, jnp.where(late, low, (low + high) / 2), share * high)
-        length = jnp.where(jnp.isinf(high), 4 * low, inside)
-        # Stopping just short of a bound, again and again, would jam the descent.
-        length = jnp.where((length < line.wall) & (line.wall < high) & ~lower, line.wall, length)
-        spent = (line.tries >= 2 * _PATIENCE) | (line.length * line.reach <= eps(gain))
-        spent |= (slope < 0) & (-slope <= noise / 8) & (gain < -noise) & (line.length < line.wall)
-        moved = line._replace(length=length, low=low, high=high, tries=line.tries + 1)
-        return good, ~good & ~lower & spent, moved
+def _limit(x: Array) -> int:
+    return min(2000 + 100 * x.shape[-1], 20_000)
 
-    def _aim(self, problem: Problem, x: Array, direction: Array) -> Line:
-        """A new line search, whose first trial goes no further than across the domain."""
-        space = problem.space
-        size = jnp.abs(direction)
-        room = jnp.where(direction > 0, space.upper[None] - x, x - space.lower[None])
-        wall = jnp.min(jnp.where((room > 0) & (size > 0), room / size, jnp.inf), axis=-1)
-        allowed = space.width[None] + 4 * jnp.abs(x - space.center[None])
-        length = 1 / jnp.maximum(jnp.max(divide(size, allowed), axis=-1), 1)
-        reach = jnp.max(divide(size, jnp.abs(x) + 1e-3 * space.spread[None]), axis=-1)
-        zero = jnp.zeros_like(length)
-        past = wall * (1 + 64 * eps(x))
-        return Line(direction, length, zero, zero + jnp.inf, past, reach, zero.astype(jnp.int32))
 
-    def _next_multipliers(
-        self, problem: Problem, state: Lanes, ended: Array
-    ) -> tuple[Lanes, Array]:
-        """Update the multipliers of lanes whose inner solve has ended, and start those again."""
-        limits, old = problem.limits, state.penalty
-        assert limits is not None and old is not None
-        penalty, over = limits.update(state.measured[1], old)
-        settled = penalty.error <= (1 if self.exact else by_precision(state.x, 1e4, 10))
-        # The Lagrangian's value is a lower estimate of where the lane will end.
+def _first_weights(like: Array) -> Array:
+    """A light penalty lets a lane cross infeasible gaps; a heavy one finds the nearest piece."""
+    return jnp.array([(30, 1000, 3, 200)[lane % 4] for lane in range(len(like))], like.dtype)
+
+
+def _next_multipliers(
+    problem: Problem, state: Lanes, lagrangian: Lagrangian, ended: Array
+) -> tuple[Lanes, Array]:
+    """Update the multipliers of lanes whose inner solve has ended, and start those again."""
+    limits, old = problem.limits, lagrangian.penalty
+    assert limits is not None
+    penalty, over = limits.update(lagrangian.constraints, old)
+    settled, estimate = penalty.error <= 1, lagrangian.objective
+    if problem.target is None:
+        # The Lagrangian's value bounds from below where the lane will end. So a lane that cannot
+        # beat its rival need not meet the constraints to the last digit.
         constant = inner(old.multipliers, old.multipliers) / (2 * old.weight)
         estimate = state.value - limits.objective_unit * constant
-        over |= settled | jnp.isinf(state.value)
-        if problem.target is not None:
-            estimate = state.measured[0]
-        elif not self.exact:
-            over |= estimate > state.rival + 1e-3 * limits.objective_unit
-        again = ended & ~over
-        return state._replace(
-            value=jnp.where(ended & over, estimate, state.value),
-            trial=select(again, state.x, state.trial),
-            fresh=state.fresh | again,
-            penalty=select(ended, penalty, old),
-            settled=state.settled | (ended & settled),
-        ), ended & over
+        lead = (state.rival - estimate) / limits.objective_unit
+        settled |= (lead < by_precision(lead, 1e-8, 1e-5)) & (
+            penalty.error <= by_precision(lead, 1e4, 10)
+        )
+        over |= lead < -1e-3
+    over |= settled | jnp.isinf(state.value)
+    again, ended, settled = once((ended & ~over, ended & over, ended & settled))
+    return state._replace(
+        value=jnp.where(ended, estimate, state.value),
+        trial=select(again, state.x, state.trial),
+        fresh=state.fresh | again,
+        lagrangian=lagrangian._replace(
+            penalty=select(again, penalty, old), settled=lagrangian.settled | settled
+        ),
+    ), ended

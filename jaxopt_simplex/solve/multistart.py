@@ -1,55 +1,49 @@
 """The default with gradients: cheap attempts first, and more effort only while it pays.
 
-Each round draws samples, descends on the diffused objective, runs many short local descents, and
-polishes the best point if it is new. The first round only polishes the best sample, which is all
-that an easy problem with a target needs.
+The search goes in rounds over a fixed set of lanes, each running one local descent:
+
+1. Descent on the diffused objective moves its estimates on, if it is earning its share.
+2. Lanes that have ended start again: from those estimates, from random points, or from a
+   disturbed minimum. All descend until enough of them have ended.
+3. A quasi-Newton polish finishes a new best point, or a lane that was too slow to end.
+
+The first round only samples and polishes, which is all that an easy problem with a target needs.
+With constraints or `max_nonzero`, the lanes are quasi-Newton themselves and step 3 falls away.
 """
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core import random
-from ..core.arrays import argmin, by_precision, count, eps, row, select
-from ..core.ledger import Ledger, Query
+from ..core.arrays import argmin, count, once, row, select
+from ..core.ledger import Entry, Ledger
 from ..core.method import Method, Outcome, drive, repeat
 from ..core.problem import Problem
 from ..methods.lanes import Descent, Standing
 from ..methods.quasi_newton import QuasiNewton
-from ..methods.smoothing import Clouds, Smoothing
+from ..methods.smoothing import Smoothing
 from ..methods.spectral import Spectral
-from .kicks import kick
+from .agreement import Judge, Tally
+from .cloud_schedule import RADII, Schedule
+from .kicks import Homes, kick
 
-_RADII = (0.5, 0.2, 0.07)
-_FIRST_STEPS = 6
-
-
-class Rounds(NamedTuple):
-    index: Array
-    lanes: Any
-    fresh: Array
-    homes: Array
-    home_scores: Array
-    home_fails: Array
-    clouds: Clouds
-    cloud_best: Array
-    lives: Array
-    wake: Array
-    polished: Array
-    polished_miss: Array
-    typical: Array
-    fresh_best: Array
-    hits: Array
-    misses: Array
-    improved_at: Array
-    done: Array
+#: How many of a batch of slow lanes are polished, best first, before the rest are dropped.
+_SECOND_CHANCES = 4
 
 
 @dataclasses.dataclass(frozen=True)
 class Multistart(Method):
+    """The switches are for the benchmark's ablation."""
+
+    smoothing: bool = True
+    kicks: bool = True
+    polish: bool = True
+    scatter: bool = True
+
     needs_gradients = True
     evaluates_start = True
     meets_constraints = True
@@ -60,231 +54,170 @@ class Multistart(Method):
 
     def working_set(self, problem: Problem) -> int:
         n = problem.space.size
-        return 512 * n + min(n, 256) ** 2 * 8
+        return 512 * n + 8 * min(n, 256) ** 2
 
-    def run(self, problem, ledger, start, seed):
-        space, limits = problem.space, problem.limits
-        n, dtype = space.size, start.dtype
-        simple = limits is None and space.convex
-        B = 32 if n <= (512 if simple else 40) else 8
-        G = 8 if n <= 16 else 1
-        descent: Descent[Any] = Spectral() if simple and n > 16 else QuasiNewton(False, 40)
-        polish, smoothing = QuasiNewton(), Smoothing(32)
-        lane = jnp.arange(B, dtype=jnp.int32)
-        radii = jnp.array(_RADII, dtype)
-        W = len(_RADII)
-        patience = jnp.maximum(ledger.budget, self.budget(problem)) // 3
-        inf = jnp.full((), jnp.inf, dtype)
-
-        def one_round(ledger: Ledger, st: Rounds) -> tuple[Ledger, Rounds]:
-            own = random.fold(seed, st.index)
-            first = st.index == 0
-            pool = space.scatter(random.fold(own, 0), B * G)
-            pool = select(first & (jnp.arange(B * G) == 0), start[None], pool)
-            ledger, seen = problem.evaluate(ledger, Query(pool))
-            winners = argmin(seen.values.reshape(B, G)) + G * lane
-            starts = pool[winners]
-            starts = select((st.index == 1) & (lane == W), start[None], starts)
-            typical = jnp.where(jnp.isfinite(st.typical), st.typical, seen.values.min())
-
-            # smoothing
-            clouds = st.clouds
-            smoothed = jnp.any(clouds.owed > 0)
-            if space.convex:
-                ledger, clouds = drive(smoothing, problem, ledger, clouds)
-            guided = smoothed & (lane < W)
-
-            # lanes
-            before = descent.standing(st.lanes)
-            fresh = (
-                (st.misses == 0) | (lane < B // 4) | ((lane >= B // 2) & jnp.isinf(st.home_scores))
-            )
-            bases = select(lane < B // 2, ledger.best.point[None], st.homes)
-            starts = select(fresh, starts, kick(space, bases, st.homes, random.fold(own, 1)))
-            starts = select(guided, clouds.tracks.estimate[jnp.minimum(lane, W - 1)], starts)
-            which = ~first & (before.done | guided)
-            penalty = None
-            if limits is not None:
-                penalty = limits.start(10 ** (3 * random.uniform(random.fold(own, 2), (B,), dtype)))
-            rival = jnp.where(ledger.best.violation == 0, ledger.best.value, inf)
-            lanes = descent.restart(problem, st.lanes, which, starts, penalty, rival)
-            fresh = jnp.where(which, fresh & ~guided, st.fresh)
-            began = ledger.nfev
-
-            def enough(lanes):
-                done = descent.standing(lanes).done
-                return (count(done) >= B * 5 // 8) & jnp.all(done | ~guided)
-
-            ledger, lanes = drive(descent, problem, ledger, lanes, enough)
-            now: Standing = descent.standing(lanes)
-            ended = now.done & ~first
-
-            # polish
-            best = ledger.best
-
-            def margin(value):
-                gap = jnp.where(jnp.isfinite(typical), jnp.abs(typical - value), 0)
-                m = 256 * eps(value) * jnp.abs(value) + by_precision(value, 1e-13, 1e-7) * gap
-                if limits is not None:
-                    m += by_precision(value, 1e-7, 1e-4) * limits.objective_unit
-                return jnp.where(jnp.isfinite(value), m, 0)
-
-            def beats(score, miss, value, violation):
-                return jnp.where(
-                    (violation > 0) | (miss > 0),
-                    miss < 0.999 * violation,
-                    score < value - margin(value),
-                )
-
-            new = beats(best.value, best.violation, st.polished, st.polished_miss)
-            slow = ended & now.unfinished & fresh
-            stuck = ~new & (2 * count(slow) > count(ended & fresh))
-            promising = ended & beats(now.score, now.miss, best.value, best.violation)
-            eligible = jnp.where(jnp.any(promising), promising, slow)
-            least = jnp.min(jnp.where(eligible, now.miss, inf))
-            pick = argmin(jnp.where(eligible & (now.miss <= least), now.score, inf))
-            from_lane = jnp.any(promising) | stuck
-            point = jnp.where(
-                from_lane, row(now.points, pick), jnp.where(first, ledger.resume, best.point)
-            )
-            single = polish.idle(problem, point[None])
-            penalty = None
-            if limits is not None:
-                handed = jax.tree.map(lambda a: row(a, pick)[None], now.penalty)
-                handed = handed._replace(
-                    error=single.penalty.error,
-                    updates=single.penalty.updates,
-                    weight=jnp.minimum(handed.weight, 1e4),
-                )
-                penalty = select(
-                    from_lane, handed, limits.start(jnp.where(first, 10, 1e3).astype(dtype)[None])
-                )
-            single = polish.restart(
-                problem, single, (new | from_lane)[None], point[None], penalty, inf
-            )
-            ledger, single = drive(polish, problem, ledger, single)
-            last = polish.standing(single)
-            best = ledger.best
-            improved = beats(best.value, best.violation, st.polished, st.polished_miss)
-
-            # agreement
-            def same(s: Standing):
-                near = jnp.all(
-                    jnp.abs(s.points - best.point[None])
-                    <= by_precision(start, 2e-4, 3e-3) * space.spread[None],
-                    axis=-1,
-                )
-                return (near | ~beats(best.value, best.violation, s.score, s.miss)) & s.moved
-
-            agree = same(now)
-            votes = ended & fresh & ~now.unfinished & jnp.isfinite(now.score)
-            elsewhere = (
-                improved
-                & ~first
-                & jnp.any(jnp.abs(before_point(st) - best.point) > 1e-3 * space.spread)
-            )
-            hits = (
-                jnp.where(elsewhere, 0, st.hits)
-                + count(votes & agree)
-                + jnp.where(stuck & same(last)[0], B // 4, 0)
-            )
-            misses = (
-                st.misses
-                + count(votes & ~agree)
-                + (elsewhere | (stuck & ~same(last)[0])).astype(jnp.int32)
-            )
-            improved_at = jnp.where(improved, ledger.nfev, st.improved_at)
-            stale = ledger.nfev - improved_at
-            unanimous = (misses == 0) & (hits >= (2 * B if n <= 16 else B * 5 // 8))
-            confirmed = (hits >= B // 2) & (stale >= jnp.maximum(improved_at, patience // 8))
-            done = (
-                (unanimous | confirmed | (stale >= patience))
-                & ~last.unfinished[0]
-                & (not problem.persist)
-            )
-
-            # homes
-            score = jnp.where(now.miss > 0, inf, now.score)
-            better = ended & (score < st.home_scores - margin(st.home_scores))
-            fails = jnp.where(better, 0, st.home_fails + ended.astype(jnp.int32))
-            homes = select(better, now.points, st.homes)
-            home_scores = jnp.where(better, score, jnp.where(fails > 30, inf, st.home_scores))
-
-            # smoothing schedule
-            fresh_best = jnp.minimum(st.fresh_best, jnp.min(jnp.where(ended & fresh, score, inf)))
-            top = score[:W].min()
-            gained = top < st.cloud_best - margin(st.cloud_best)
-            lives = jnp.where(
-                smoothed,
-                jnp.where(
-                    top < fresh_best - margin(fresh_best),
-                    jnp.where(gained, 4, st.lives - 1),
-                    st.lives - 2,
-                ),
-                st.lives,
-            )
-            winner = lane[:W] == argmin(score[:W])
-            owed = jnp.where(winner & (lives > 0), clouds.tracks.steps, 0)
-            owed = jnp.where(
-                (lives > 0) & ~winner, jnp.maximum(clouds.tracks.steps.max() // 8, 2), owed
-            )
-            clouds = clouds._replace(owed=owed)
-            wake = first | ((lives <= 0) & (ledger.nfev >= st.wake) & (misses > 0))
-            shrink = jnp.where(
-                first, 1, jnp.exp(-3 * random.uniform(random.fold(own, 3), (), dtype))
-            )
-            anew = smoothing.begin(
-                jnp.where(first, space.center, best.point), radii * shrink, random.fold(own, 4)
-            )
-            anew = anew._replace(owed=jnp.full(W, _FIRST_STEPS * space.convex, jnp.int32))
-            clouds = select(wake, anew, clouds)
-            return ledger, Rounds(
-                st.index + 1,
-                lanes,
-                fresh,
-                select(lane == 0, best.point[None], homes),
-                home_scores,
-                fails,
-                clouds,
-                jnp.where(
-                    wake, inf, jnp.where(smoothed, jnp.minimum(top, st.cloud_best), st.cloud_best)
-                ),
-                jnp.where(wake, 2, lives),
-                jnp.where(lives > 0, ledger.nfev + ledger.nfev // 2, st.wake),
-                jnp.where(last.unfinished[0], inf, best.value),
-                best.violation,
-                typical,
-                fresh_best,
-                hits,
-                misses,
-                improved_at,
-                done,
-            )
-
-        def before_point(st):
-            return st.homes[0]
-
-        points = jnp.broadcast_to(start, (B, n))
-        zero = jnp.int32(0)
-        state = Rounds(
-            zero,
-            descent.idle(problem, points),
-            lane < 0,
-            points,
-            jnp.full(B, inf),
-            0 * lane,
-            smoothing.begin(start, radii, seed),
-            inf,
-            zero,
-            zero,
-            inf,
-            inf,
-            inf,
-            inf,
-            zero,
-            zero,
-            ledger.nfev,
-            jnp.array(False),
-        )
-        ledger, state = repeat(lambda st: st.done, one_round, ledger, state)
+    def run(
+        self, problem: Problem, ledger: Ledger, start: Array, seed: Array
+    ) -> tuple[Ledger, Outcome]:
+        search = _Search(self, problem, start, seed)
+        ledger, state = repeat(lambda state: state.done, search.round, ledger, search.begin(ledger))
         return ledger, Outcome(state.done, state.index)
+
+
+class _Rounds(NamedTuple):
+    index: Array
+    lanes: Any
+    fresh: Array  # lanes that set out from a random point, and so are independent
+    held: Array  # slow lanes that wait for the polish
+    homes: Homes
+    schedule: Schedule
+    tally: Tally
+    typical: Array
+    by_chance: Array  # the best minimum that a random start has led to
+    unpolished: Array  # the polish of the best point ran out of steps
+    done: Array
+
+
+class _Search:
+    """The parts of one search that do not change from round to round."""
+
+    def __init__(self, stages: Multistart, problem: Problem, start: Array, seed: Array) -> None:
+        self.stages, self.problem, self.start, self.seed = stages, problem, start, seed
+        space = problem.space
+        simple = problem.limits is None and space.convex
+        self.descent: Descent[Any] = Spectral() if simple else QuasiNewton(dense_limit=64)
+        self.polishes = simple and stages.polish
+        self.smooths = space.convex and stages.smoothing
+        self.width = 32 if space.size <= (512 if simple else 16) else 8
+        self.lane = jnp.asarray(np.arange(self.width, dtype=np.int32))
+        self.quorum = 2 * self.width if space.size <= 16 else self.width * 3 // 4
+
+    def begin(self, ledger: Ledger) -> _Rounds:
+        points = jnp.broadcast_to(self.start, (self.width, len(self.start)))
+        worst, no = jnp.full((), jnp.inf, points.dtype), jnp.array(False)
+        return _Rounds(
+            index=jnp.int32(0),
+            lanes=self.descent.idle(self.problem, points),
+            fresh=self.lane < 0,
+            held=self.lane < 0,
+            homes=Homes(points, jnp.full(self.width, worst), 0 * self.lane),
+            schedule=Schedule.asleep(self.start, random.fold(self.seed, 2**30)),
+            tally=Tally(jnp.int32(0), no, ledger.nfev),
+            typical=worst,
+            by_chance=worst,
+            unpolished=no,
+            done=no,
+        )
+
+    def round(self, ledger: Ledger, state: _Rounds) -> tuple[Ledger, _Rounds]:
+        problem, before, schedule = self.problem, ledger.best, state.schedule
+        guided = (schedule.lives > 0) & (self.lane >= 1) & (self.lane <= len(RADII))
+        if self.smooths:
+            ledger, clouds = drive(Smoothing(), problem, ledger, schedule.clouds)
+            state = state._replace(schedule=schedule._replace(clouds=clouds))
+        state = self._restart(state, ledger.best, guided)
+
+        def enough(lanes: Any) -> Array:
+            now = self.descent.standing(lanes)
+            quota = count(now.done) - self.width * count(guided & ~now.done) >= self.width // 2
+            return quota | ((state.index == 0) & (now.age[0] > 0))
+
+        ledger, lanes = drive(self.descent, problem, ledger, state.lanes, enough)
+        typical = jnp.where(state.typical < jnp.inf, state.typical, ledger.best.value)
+        state, judge = state._replace(lanes=lanes, typical=typical), Judge(problem, typical)
+        now = self.descent.standing(lanes)
+        votes = (now.done & state.fresh & ~now.unfinished).astype(jnp.int32)
+        if self.polishes:
+            new = state.unpolished | judge.below(ledger.best.value, before.value)
+            ledger, state, now, polished = self._polish(ledger, state, now, new)
+            # Each costs as much as many short descents, so fewer must agree.
+            votes = jnp.where(polished & state.fresh, 6, votes)
+        return ledger, self._learn(ledger, state, judge, before, now, votes)
+
+    def _restart(self, state: _Rounds, best: Entry, guided: Array) -> _Rounds:
+        """Give new starts to the lanes that have ended, and to those that follow the clouds."""
+        space, lane, homes = self.problem.space, self.lane, state.homes
+        seeds = [random.fold(self.seed, 2 * state.index + i) for i in (0, 1)]
+        # A quarter stay independent, a quarter disturb the best point, and half their own homes.
+        own = lane >= self.width // 2
+        fresh = ~state.tally.split | (lane < self.width // 4) | (own & jnp.isinf(homes.scores))
+        fresh = (fresh | (not self.stages.kicks)) & ~guided
+        learnt = kick(space, select(own, homes.points, best.point[None]), homes.points, seeds[0])
+        bottoms = state.schedule.clouds.bowls[:, 0]
+        bottoms = jnp.pad(bottoms, ((1, self.width - 1 - len(RADII)), (0, 0)))
+        learnt = space.reflect(
+            once(select(guided, jnp.clip(bottoms, space.lower[None], space.upper[None]), learnt))
+        )
+        drawn = (space.scatter if self.stages.scatter else space.sample)(seeds[1], self.width)
+        drawn = select((state.index == 0) & (lane == 0), self.start[None], drawn)
+        which = (self.descent.standing(state.lanes).done & ~state.held) | guided
+        starts = select(fresh, drawn, learnt)
+        lanes = self.descent.restart(self.problem, state.lanes, which, starts, _rival(best))
+        return state._replace(lanes=lanes, fresh=jnp.where(which, fresh, state.fresh))
+
+    def _polish(
+        self, ledger: Ledger, state: _Rounds, now: Standing, new: Array
+    ) -> tuple[Ledger, _Rounds, Standing, Array]:
+        """Polish the best point if it is `new`, or else the best slow lane, which is returned."""
+        polish, best = QuasiNewton(), ledger.best
+        pick = argmin(jnp.where(now.unfinished, now.score, jnp.inf))
+        slow = ~new & (4 * count(now.unfinished) > count(now.done))
+        new, slow = once((new, slow))
+        point = jnp.where(new, best.point, row(now.points, pick))[None]
+        single = polish.idle(self.problem, point)
+        single = polish.restart(self.problem, single, (new | slow)[None], point, best.value)
+        ledger, single = drive(polish, self.problem, ledger, single)
+        end, polished = polish.standing(single), slow & (self.lane == pick)
+        points, score = select(polished, (end.points, end.score), (now.points, now.score))
+        waiting = now.unfinished & ~polished & (new | slow)
+        state = state._replace(
+            held=waiting & (state.index % _SECOND_CHANCES != 0),
+            unpolished=end.unfinished[0] & (end.score[0] < best.value),
+        )
+        return ledger, state, now._replace(points=points, score=score), polished
+
+    def _learn(
+        self,
+        ledger: Ledger,
+        state: _Rounds,
+        judge: Judge,
+        before: Entry,
+        now: Standing,
+        votes: Array,
+    ) -> _Rounds:
+        """Count who agrees with the best point, keep the new minima, and plan the smoothing."""
+        best, old = ledger.best, state.tally
+        improved = judge.beats(best, before.value, before.violation)
+        moved = improved & judge.apart(best, before.point[None])[0]
+        differs = judge.beats(best, now.score, now.miss) & judge.apart(best, now.points)
+        improved, moved, differs = once((improved, moved, differs))
+        votes = jnp.where(now.score < jnp.inf, votes, 0)
+        # A lane that found no slope says nothing about where the slopes lead.
+        hits = jnp.sum(jnp.where(differs | (now.age <= 1), 0, votes), dtype=jnp.int32)
+        tally = Tally(
+            jnp.where(moved, 0, old.hits) + hits,
+            old.split | jnp.any(differs & (votes > 0)) | (moved & (old.hits > 0)),
+            jnp.where(improved, ledger.nfev, old.improved_at),
+        )
+        patience = jnp.maximum(ledger.budget, self.stages.budget(self.problem)) // 3
+        done = tally.settled(ledger.nfev, self.quorum, patience) & ~state.unpolished
+
+        scores = jnp.where(now.done & (now.miss == 0), now.score, jnp.inf)
+        by_chance = jnp.minimum(state.by_chance, jnp.min(jnp.where(state.fresh, scores, jnp.inf)))
+        schedule = state.schedule
+        if self.smooths:
+            wanted = (state.index == 0) | tally.split
+            led = scores[1 : 1 + len(RADII)]
+            schedule = schedule.advance(judge, led, by_chance, best.point, ledger.nfev, wanted)
+        return state._replace(
+            index=state.index + 1,
+            homes=state.homes.update(judge, now.done & ~state.held, now.points, scores),
+            schedule=schedule,
+            tally=tally,
+            by_chance=by_chance,
+            done=done & (not self.problem.persist),
+        )
+
+
+def _rival(best: Entry) -> Array:
+    return jnp.where(best.violation == 0, best.value, jnp.inf)

@@ -65,7 +65,7 @@ def conclude(space: Space, copies: Copy, valid: Array) -> Result:
         nit=winner.outcome.nit,
         violation=winner.excess,
         restart_x=space.decode(points),
-        restart_fun=jnp.where(found.violation == 0, found.fun, jnp.nan),
+        restart_fun=jnp.where((found.violation == 0) & (found.value < jnp.inf), found.fun, jnp.nan),
         details=winner.outcome.details,
         history=winner.history,
     )

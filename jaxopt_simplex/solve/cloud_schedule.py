@@ -1,0 +1,58 @@
+"""How much of the default's effort goes to descent on the diffused objective."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core import random
+from ..core.arrays import argmin, once, select
+from ..methods.smoothing import Clouds, Smoothing
+from .agreement import Judge
+
+#: The clouds' radii, in spreads. The widest just fits a box.
+RADII = (0.5, 0.2, 0.07)
+_FIRST_STEPS = 4
+
+
+class Schedule(NamedTuple):
+    """Smoothing grows while it leads to better minima than random starts do, and then sleeps."""
+
+    clouds: Clouds
+    record: Array  # the best minimum that these tracks have led to
+    lives: Array
+    alarm: Array  # the `nfev` at which new tracks start
+
+    @classmethod
+    def asleep(cls, start: Array, seed: Array) -> "Schedule":
+        clouds = Smoothing().begin(start, jnp.array(RADII, start.dtype), seed)
+        return cls(clouds, jnp.full((), jnp.inf, start.dtype), jnp.int32(0), jnp.int32(0))
+
+    def advance(
+        self, judge: Judge, scores: Array, by_chance: Array, best: Array, nfev: Array, wanted: Array
+    ) -> "Schedule":
+        """Plan the next round from the `scores` of the descents from each track's end.
+
+        `by_chance` is the best that a random start has led to. New tracks start only if `wanted`.
+        """
+        top, clouds = jnp.min(scores), self.clouds
+        gained = jnp.where(judge.below(top, self.record), 5, self.lives - 1)
+        lives = jnp.where(judge.below(top, by_chance), gained, self.lives - 3)
+        lives = jnp.where(self.lives > 0, lives, 0)
+        winner = jnp.arange(len(RADII), dtype=jnp.int32) == argmin(scores)
+        owed = jnp.where(winner, clouds.steps * 2 // 3 + 2, jnp.max(clouds.steps) // 16 + 1)
+        going = Schedule(
+            clouds._replace(owed=jnp.where(lives > 0, owed, 0)),
+            jnp.minimum(top, self.record),
+            lives,
+            jnp.where(self.lives > 0, nfev + nfev // 2, self.alarm),
+        )
+        # Later tracks look closer, about the best point.
+        depth = random.uniform(clouds.seed, (), top.dtype) * jnp.minimum(self.alarm, 1).astype(
+            top.dtype
+        )
+        radii = jnp.array(RADII, top.dtype) * jnp.exp(-4 * depth**2)
+        clouds = Smoothing().begin(best, radii, clouds.seed)
+        clouds = clouds._replace(owed=clouds.owed + _FIRST_STEPS)
+        anew = Schedule(clouds, jnp.full_like(top, jnp.inf), jnp.int32(3), going.alarm)
+        return select(once(wanted & (lives <= 0) & (nfev >= going.alarm)), anew, going)
