@@ -17,7 +17,7 @@ MOST_BUDGET = 10**9
 def ours(**settings: Any) -> Solver:
     """Return `js.minimize` with ``settings``, restarted with new keys until the deadline.
 
-    A compiled solve cannot read the clock. So its ``max_evals`` is twice what would fit before
+    A compiled solve cannot read the clock. So its ``max_evals`` is 1.5 times what fits before
     the deadline, at the rate of the longest failed solve so far; the warm-up supplies the first.
     """
 
@@ -29,7 +29,7 @@ def ours(**settings: Any) -> Solver:
             nonlocal longest, rate
             key, nfev = seed, 0
             while (began := perf_counter()) < deadline:
-                fitting = 2 * rate * (deadline - began) if rate else 0
+                fitting = 1.5 * rate * (deadline - began) if rate else 0
                 budget = int(min(max(fitting, LEAST_BUDGET), MOST_BUDGET))
                 result = js.minimize(
                     problem.fun,

@@ -10,9 +10,11 @@ import jax
 import numpy as np
 import pytest
 
+import jaxopt_simplex as js
 from bench import __main__ as command
 from bench import problems, race, report
 from bench.measure import Found, Measurement, measure
+from bench.ours import ours
 from bench.peers import installed
 from bench.section import Options, Section, duration
 
@@ -50,7 +52,9 @@ def test_peers_reach_the_target(name):
     assert measure(installed((name,))[name], bowl, TWICE).successes == 2
 
 
-def test_a_race_becomes_a_page(tmp_path):
+def test_a_race_becomes_a_page(tmp_path, monkeypatch):
+    # One method compiles several times faster than the default.
+    monkeypatch.setattr(race, "ours", lambda: ours(method=js.NelderMead()))
     heats = race.race([PROBLEMS["blend"]], ("SLSQP", "differential_evolution"), TWICE)
     assert [m.successes for m in heats[0].everyone.values()] == [2, 2, 2]
     section = race.summarise("Trial", "How.", heats, "", ["keller4"], TWICE)
