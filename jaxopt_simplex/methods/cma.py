@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import divide, inner, matmul
+from ..core.arrays import divide, inner, matmul, once
 from ..core.space import Space
 from .generation import Pulse, ahead, pulse, put
 
@@ -67,7 +67,7 @@ def begin(space: Space, old: Gaussian, mean: Array, sigma: Array, population: Ar
 
 def propose(space: Space, state: Gaussian, seed: Array, batch: int) -> tuple[Array, Array]:
     """Standard normal draws, and the points that they stand for, which may lie outside."""
-    draws = random.normal(seed, (batch, space.dim), state.mean.dtype)
+    draws = once(random.normal(seed, (batch, space.dim), state.mean.dtype))
     return draws, state.mean[None] + _moves(space, state, _shaped(state, draws))
 
 
@@ -75,7 +75,7 @@ def gather(state: Gaussian, draws: Array, outside: Array, values: Array) -> Gaus
     """Add a batch to the generation. `outside` is what the projection took from each point."""
     distance = jnp.mean(divide(outside, state.extent[None]) ** 2, axis=-1)
     merit = values + state.price * distance
-    merit = jnp.where(merit < jnp.inf, merit, jnp.inf)
+    merit = once(jnp.where(merit < jnp.inf, merit, jnp.inf))
     places = jnp.arange(len(state.values), dtype=jnp.int32)
     new, filled = state.filled + places[: len(values)], state.filled + len(values)
     merits = jnp.where(places < filled, put(state.merits, merit, state.filled), jnp.inf)

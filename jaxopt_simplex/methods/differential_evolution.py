@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import random
-from ..core.arrays import argmin, row, select
+from ..core.arrays import argmin, once, row, select
 from ..core.space import Space
 from .generation import Pulse, ahead, pulse, put
 
@@ -41,7 +41,7 @@ def propose(state: Herd, seed: Array, batch: int) -> tuple[Array, Array]:
     """The controls for the next members' trials, and the trials, which may lie outside."""
     members, size = state.points.shape
     parents, _, controls = _next(state, batch)
-    luck = random.uniform(seed, (batch, size + 7), parents.dtype)
+    luck = once(random.uniform(seed, (batch, size + 7), parents.dtype))
     renew, fresh, picks, genes = lax.split(luck, (2, 2, 3, size), axis=1)
     controls = jnp.where(renew < _RENEWAL, fresh, controls)
     # The third donor is a nonzero distance round the herd from the second.

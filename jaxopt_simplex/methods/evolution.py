@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, argmin, by_precision, eps, horizon, row, select
+from ..core.arrays import MAX_COUNT, argmin, by_precision, eps, horizon, once, row, select
 from ..core.ledger import Answer, Query
 from ..core.method import Stepper
 from ..core.problem import Problem
@@ -188,7 +188,7 @@ class Evolution(Stepper[Runs]):
         at_start = (jnp.zeros_like(draws), state.gaussian.mean[None])
         draws, sampled = select(first, at_start, (draws, sampled))
         controls, trials = de.propose(state.herd, state.seed, self.batch)
-        return jnp.where(state.herding, trials, sampled), draws, controls
+        return once(jnp.where(state.herding, trials, sampled)), draws, controls
 
     def _close(self, space: Space, state: Runs) -> Runs:
         """End a generation, and its run if that is over; then choose whose turn it is."""
@@ -202,7 +202,7 @@ class Evolution(Stepper[Runs]):
             return state._replace(gaussian=gaussian), beat
 
         state, beat = select(state.herding, herd_turn(), gaussian_turn())
-        watch, tally, over = _judge(space, state, beat)
+        watch, tally, over = _judge(space, state, once(beat))
         watches = (state.gaussian_watch, watch), (watch, state.herd_watch)
         gaussian_watch, herd_watch = select(state.herding, *watches)
         state = state._replace(
@@ -211,7 +211,7 @@ class Evolution(Stepper[Runs]):
             generations=state.generations + 1,
             tally=tally,
         )
-        state = lax.cond(over, lambda: self._restart(space, state, watch.point), lambda: state)
+        state = select(over, self._restart(space, state, watch.point), state)
         # An easy problem is over before the herd joins in.
         joined = ~_unanimous(tally) | (state.batches > 2000 * space.dim // self.batch)
         spent, shares = state.spent.astype(beat.size.dtype), _shares(state)
@@ -300,7 +300,7 @@ def _judge(space: Space, state: Runs, beat: Pulse) -> tuple[Watch, Tally, Array]
     noise, gap = _noise(watch.value), watch.value - tally.value
     # A run that is slowly learning a narrow valley must not be taken for a second optimum.
     hopeless = jnp.where(_unanimous(tally), 1000 * n, 5 * n).astype(gap.dtype) * beat.range < gap
-    calm = (beat.range <= noise) | hopeless
+    calm = once((beat.range <= noise) | hopeless)
     fell = beat.median < watch.median - noise
     watch = watch._replace(
         median=jnp.minimum(watch.median, beat.median),
@@ -311,14 +311,15 @@ def _judge(space: Space, state: Runs, beat: Pulse) -> tuple[Watch, Tally, Array]
     fine, coarse, smooth = by_precision(gap, (1e-13, 1e-6, 1e-10), (1e-8, 1e-4, 1e-6))
     confirming = (gap >= 0) & (kind != _NEAR) & ((tally.hits > 0) | (beat.range < smooth * scale))
     shrunk = beat.size <= jnp.where(confirming, coarse, fine)
-    shrunk |= confirming & (beat.range < eps(gap) ** 1.25 * scale) & (beat.range > 0)
+    level = (beat.range < eps(gap) ** 1.25 * scale) & (beat.range > 0)
+    shrunk = once(shrunk | (confirming & level))
     patience = jnp.where(_unanimous(tally), 4, 1) * (15 + 40 * n // state.gaussian.population)
     stuck = watch.stale > jnp.where(state.herding, 50, patience)
     over = shrunk | stuck | (watch.calm >= 3) | ~(beat.size < horizon(gap))
 
     margin = 16 * noise + eps(gap) * scale + jnp.where(shrunk, 10 * beat.range, 0)
     same = _unanimous(tally) & shrunk & (tally.hits > 0) & close(space, watch.point, tally.point)
-    margin = jnp.where(same, jnp.inf, margin)
+    margin, over = once((jnp.where(same, jnp.inf, margin), over))
     counts = (kind != _NEAR) & (scale > 0)
     ended = _record(state, watch.point, watch.value, margin, counts)
     ended = ended._replace(runs=tally.runs + 1, kind=jnp.where(gap < -margin, kind, tally.kind))
@@ -329,7 +330,7 @@ def _record(state: Runs, point: Array, value: Array, margin: Array, independent:
     """Add the end of a run. Values within `margin` of each other agree."""
     tally, now = state.tally, state.batches
     gap, vote = value - tally.value, (independent & (value < jnp.inf)).astype(jnp.int32)
-    better, worse = gap < -margin, gap > margin
+    better, worse = once((gap < -margin, gap > margin))
     return tally._replace(
         point=jnp.where(gap < 0, point, tally.point),
         value=jnp.minimum(value, tally.value),

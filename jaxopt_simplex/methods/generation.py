@@ -1,8 +1,8 @@
 """What the population methods have in common: ranking a generation, and summing it up."""
 
+import math
 from typing import NamedTuple
 
-import math
 import jax.numpy as jnp
 from jax import Array, lax
 
