@@ -8,17 +8,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import random
-from ..core.arrays import by_precision, eps, matmul, select
+from ..core.arrays import by_precision, divide, eps, matmul, select
 from ..core.checks import Rule, settings
 from ..core.ledger import Answer, Ledger, Query
 from ..core.method import Outcome, Stepper, drive, repeat
 from ..core.problem import Problem
 from ..core.space import Space
+from .kernel import one_kernel, suits_kernel
 from .polytope import MAX_DRAWS, MAX_SIZE, Coefficients, Polytope, advance, regular, trial
 from .rules import accept, accept_limit, like, positive, refuse_above
 
 #: The edge of the simplex that checks a supposed minimum, in tolerances.
 _CHECK = 32
+#: A simplex is rebuilt after this many trials for each vertex on faces that it does not lie in.
+#: Projection otherwise grinds it into a sliver, which in 12 variables took over 35,000 calls.
+_GRAZES = 3
+#: After this many rebuilds in a row with no gain, such a simplex counts as settled.
+_BARREN = 8
 
 
 class NelderMeadDetails(NamedTuple):
@@ -35,13 +41,20 @@ class _Descent(NamedTuple):
     polytope: Polytope
     scale: Array  # how much f varies over the first simplex
     steps: Array
+    grazes: Array
     settled: Array  # this simplex has no more to give
+
+    @property
+    def worn(self) -> Array:
+        return self.grazes >= _GRAZES * len(self.polytope.values)
 
 
 class _State(NamedTuple):
     descent: _Descent
-    claim: Array  # where the simplex before this one settled
+    claim: Array  # where a simplex last settled
     claim_value: Array
+    least: Array  # the best value at the last rebuild
+    barren: Array  # the rebuilds in a row that gained nothing on it
     seed: Array
     rebuilds: Array
     converged: Array
@@ -91,8 +104,9 @@ class NelderMead(Stepper[_State]):
     def init(self, problem: Problem, start: Array, seed: Array) -> _State:
         space, no, zero = problem.space, jnp.array(False), jnp.int32(0)
         polytope = regular(space, start, like(self.edge, start) * space.spread)
-        descent = _Descent(polytope, like(0, start), zero, no)
-        return _State(descent, start, like(jnp.inf, start), seed, zero, no, no)
+        descent = _Descent(polytope, like(0, start), zero, zero, no)
+        worst = like(jnp.inf, start)
+        return _State(descent, start, worst, worst, zero, seed, zero, no, no)
 
     def ask(self, problem: Problem, state: _State) -> Query:
         return self._iteration(problem).ask(problem, state.descent)
@@ -121,7 +135,8 @@ class NelderMead(Stepper[_State]):
             state = state._replace(descent=descent)
             return ledger, select(descent.settled, self._rebuild(problem, state), state)
 
-        ledger, state = repeat(self.done, descend, ledger, self.init(problem, start, seed))
+        first = ledger, self.init(problem, start, seed)
+        ledger, state = one_kernel(lambda: repeat(self.done, descend, *first))
         outcome = self.outcome(problem, state)
         return ledger, outcome._replace(converged=outcome.converged & ~ledger.exhausted)
 
@@ -130,30 +145,46 @@ class NelderMead(Stepper[_State]):
         tol = by_precision(space.width, 1e-8, 1e-5) if self.tol is None else self.tol
         limit = min(2000 * n, 200_000) if self.max_steps is None else self.max_steps
         coefficients = Coefficients(1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n)
-        return _Iteration(coefficients, like(tol, space.width), like(limit, jnp.int32(0)))
+        # Inside one kernel a loop's test is free, and a scan's idle steps cost 70% more time.
+        block = 1 if suits_kernel(space.size * (space.dim + 1)) else 4
+        return _Iteration(coefficients, like(tol, space.width), like(limit, jnp.int32(0)), block)
 
     def _rebuild(self, problem: Problem, state: _State) -> _State:
-        """End if the settled simplex confirms the one before it, or else start another."""
+        """End if the settled simplex confirms an earlier one's claim, or else start another."""
         space, iteration, descent = problem.space, self._iteration(problem), state.descent
-        best, value = descent.polytope.vertices[0], descent.polytope.values[0]
+        vertices, values, _ = descent.polytope
+        best, value = vertices[0], values[0]
         edge = _CHECK * (iteration.tol * space.spread + 4 * eps(best) * jnp.abs(best))
         noise = iteration.tol**2 * descent.scale + 4 * eps(best) * jnp.abs(value)
         stayed = jnp.all(jnp.abs(best - state.claim) <= edge / 2) & (state.claim_value < jnp.inf)
+        barren = jnp.where(state.least - value <= noise, state.barren + 1, 0)
         lost, spent = jnp.isinf(value), descent.steps >= iteration.limit
-        converged = ~lost & ~spent & (stayed | (state.claim_value - value <= noise))
+        worn = descent.worn & (barren < _BARREN)
+        converged = ~(lost | spent | worn) & (stayed | (state.claim_value - value <= noise))
         done = converged | spent | (lost & (state.rebuilds >= MAX_DRAWS))
 
-        around = jnp.concatenate([best[None], best[None] + _axes(space, best, edge)])
-        values = jnp.full(len(around), jnp.nan, best.dtype).at[0].set(value)
-        elsewhere = space.sample(random.fold(state.seed, state.rebuilds), 1)[0]
-        polytope = select(
-            lost,
-            regular(space, elsewhere, like(self.edge, best) * space.spread),
-            descent.polytope._replace(vertices=around, values=values),
+        # A worn simplex claims nothing: it goes on at its size, within the best vertex's face.
+        growth = jnp.maximum(jnp.max(divide(jnp.abs(vertices - best[None]), edge[None])), 1)
+        edge = jnp.where(worn & _on_bound(space, best[None])[0], 0, growth * edge)
+        around = descent.polytope._replace(
+            vertices=jnp.concatenate([best[None], best[None] + _axes(space, best, edge)]),
+            values=jnp.append(value, jnp.full(space.dim, jnp.nan, best.dtype)),
         )
-        descent = select(done, descent, descent._replace(polytope=polytope, settled=done))
-        rebuilds = state.rebuilds + (~done).astype(jnp.int32)
-        return _State(descent, best, value, state.seed, rebuilds, converged, done)
+        elsewhere = space.sample(random.fold(state.seed, state.rebuilds), 1)[0]
+        anew = regular(space, elsewhere, like(self.edge, best) * space.spread)
+        fresh = descent._replace(
+            polytope=select(lost, anew, around), grazes=jnp.int32(0), settled=done
+        )
+        return _State(
+            select(done, descent, fresh),
+            *select(worn, (state.claim, state.claim_value), (best, value)),
+            value,
+            barren,
+            state.seed,
+            state.rebuilds + (~done).astype(jnp.int32),
+            converged,
+            done,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,13 +194,13 @@ class _Iteration(Stepper[_Descent]):
     coefficients: Coefficients
     tol: Array
     limit: Array
-
-    block: ClassVar[int] = 4
+    block: int  # type: ignore[misc]
 
     def ask(self, problem: Problem, state: _Descent) -> Query:
         return Query(trial(problem.space, state.polytope, self.coefficients))
 
     def tell(self, problem: Problem, state: _Descent, answer: Answer) -> _Descent:
+        space = problem.space
         polytope = advance(
             state.polytope, answer.points[0], answer.values[0], self.coefficients, greedy=False
         )
@@ -177,23 +208,32 @@ class _Iteration(Stepper[_Descent]):
         scale = jnp.where((state.scale == 0) & jnp.isfinite(gap), jnp.abs(gap), state.scale)
         level = gap <= self.tol * scale + 4 * eps(best) * jnp.abs(best)
         # Across a jump the values never meet, so there the size alone decides, further down.
-        reach = jnp.where(level, self.tol, eps(best)) * problem.space.spread[None]
+        reach = jnp.where(level, self.tol, eps(best)) * space.spread[None]
         ended = polytope.within(reach) | jnp.isinf(best) | (state.steps >= self.limit)
         steps = state.steps + state.polytope.at_rest.astype(jnp.int32)
-        return _Descent(polytope, scale, steps, polytope.at_rest & ended)
+        grazed = jnp.any(_on_bound(space, answer.points) & ~_on_bound(space, polytope.vertices))
+        grazes = state.grazes + (grazed & state.polytope.complete).astype(jnp.int32)
+        return _Descent(polytope, scale, steps, grazes, polytope.at_rest & (ended | state.worn))
 
     def done(self, state: _Descent) -> Array:
         return state.settled
 
 
+def _on_bound(space: Space, points: Array) -> Array:
+    """The coordinates at a bound, but for the dust that projection onto a simplex leaves."""
+    gaps = jnp.minimum(points - space.lower[None], space.upper[None] - points)
+    return gaps <= 16 * eps(points) * space.width[None]
+
+
 def _axes(space: Space, point: Array, edge: Array) -> Array:
     """`dim` moves from `point` into the domain, each of which frees one variable from its bound."""
     step, partner = space.stencil(point, 1e-3)
-    moves = jnp.diag(jnp.sign(step) * edge)
+    lengths = (jnp.sign(step) * edge)[:, None]
+    moves = lengths * jnp.eye(space.size, dtype=point.dtype)
     if space.dim == space.size:
         return moves
     index = jnp.arange(space.size, dtype=jnp.int32)
-    moves -= (partner[:, None] == index[None]).astype(point.dtype) * jnp.diag(moves)[:, None]
+    moves -= (partner[:, None] == index[None]).astype(point.dtype) * lengths
     # One weight of each simplex pays for the others, and has no move of its own.
     place = jnp.where(step != 0, jnp.cumsum(step != 0, dtype=jnp.int32) - 1, -1)
     return matmul((index[: space.dim, None] == place[None]).astype(point.dtype), moves)

@@ -35,6 +35,7 @@ class _State(NamedTuple):
     nudged: Array  # `trial` only steps aside from a NaN
     point: Array  # the last one with a finite value
     memory: Any  # the optimiser's own state
+    magnitude: Array  # what f is divided by for the optimiser
     progress: _Progress
     seed: Array
     steps: Array
@@ -45,11 +46,12 @@ class _State(NamedTuple):
 class OptaxDescent(Stepper[_State]):
     """Run an optax optimiser for a number of steps, projecting each onto the domain.
 
-    The optimiser sees x in its own structure, and in its own units if all the variables' ranges
-    lie between 0.5 and 200; otherwise as shares of each range. It gets `value` and `grad` if it
-    asks, but may not call the function itself, as optax's line searches do. The run has
-    converged if, over its last tenth, the best value stood still and the gradient fell below a
-    thousandth of its largest size.
+    The optimiser sees x in its own structure, and in its own units if all the variables' ranges lie
+    between 0.5 and 200; otherwise as shares of each range. Likewise it sees f as it is, unless f
+    starts at a scale beyond 1e±8, which is then divided out. It gets `value` and `grad` if it asks,
+    but may not call the function itself, as optax's line searches do. The run has converged if,
+    over its last tenth, the best value stood still and the gradient fell below a thousandth of its
+    largest size.
 
     Args:
         optimizer: An `optax.GradientTransformation`. Build it once: each new one recompiles.
@@ -61,7 +63,7 @@ class OptaxDescent(Stepper[_State]):
     1.0
     """
 
-    optimizer: Any = static()
+    optimizer: Any = static()  # noqa: RUF009
     steps: Any = 1000
 
     needs_gradients: ClassVar[bool] = True
@@ -85,7 +87,8 @@ class OptaxDescent(Stepper[_State]):
         worst = like(jnp.inf, start)
         progress = _Progress(worst, worst, worst, like(0, start), worst)
         # The start itself is no step.
-        return _State(start, jnp.array(False), start, memory, progress, seed, jnp.int32(-1))
+        no, one = jnp.array(False), like(1, start)
+        return _State(start, no, start, memory, one, progress, seed, jnp.int32(-1))
 
     def ask(self, problem: Problem, state: _State) -> Query:
         return Query(state.trial[None])
@@ -95,11 +98,16 @@ class OptaxDescent(Stepper[_State]):
         assert answer.gradients is not None and answer.rough is not None
         free = space.free(state.trial, answer.gradients[0])
         slopes = space.tangent(answer.gradients[0], free) * units
-        move, memory = self._update(space, state.memory, state.trial / units, value, slopes)
+        slope = jnp.max(jnp.abs(slopes))
+        fresh = jnp.isinf(state.progress.first) | (state.nudged & (state.steps == 0))
+        magnitude = jnp.where(fresh, _magnitude(value, slope), state.magnitude)
+        move, memory = self._update(
+            space, state.memory, state.trial / units, value / magnitude, slopes / magnitude
+        )
 
         sound, steps = value < jnp.inf, state.steps + 1
         usable = sound & (~answer.rough[0] | state.nudged)
-        progress = self._watch(state.progress, value, jnp.max(jnp.abs(slopes)), usable, steps)
+        progress = self._watch(state.progress, value, slope, usable, steps)
         lost = jnp.isinf(progress.least)
         aside = (sound & ~usable) | (lost & (steps == 0))
         elsewhere = space.sample(random.fold(state.seed, steps), 1)[0]
@@ -110,6 +118,7 @@ class OptaxDescent(Stepper[_State]):
             aside,
             jnp.where(sound, state.trial, state.point),
             select(usable, memory, state.memory),
+            magnitude,
             progress,
             state.seed,
             steps,
@@ -156,6 +165,14 @@ def _units(problem: Problem) -> Array:
     """The ruler, with a fixed variable left in its own unit."""
     units = ruler(problem.space)
     return jnp.where(units > 0, units, 1 / problem.space.unit)
+
+
+def _magnitude(value: Array, slope: Array) -> Array:
+    """1, unless f starts at a scale at which no usual learning rate or epsilon would work."""
+    size = jnp.maximum(jnp.abs(value), slope)
+    # A value far below its slope marks a start near a minimum of 0, not a small function.
+    faint = (size < 1e-8) & (jnp.abs(value) > 1e-3 * slope)
+    return jnp.where(faint, size, jnp.where(slope > 1e8, slope, 1))
 
 
 def _shown(space: Space, vector: Array) -> Any:

@@ -60,7 +60,7 @@ def regular_offsets(n: int, like: Array) -> Array:
 
 
 def regular(space: Space, start: Array, edge: Array) -> Polytope:
-    """A regular simplex with a vertex at `start`, folded into the domain. `start` is asked first."""
+    """A regular simplex with a vertex at `start`, folded into the domain; `start` goes first."""
     others = space.reflect(start[None] + edge[None] * space.lift(regular_offsets(space.dim, start)))
     values = jnp.full(space.dim + 1, jnp.nan, start.dtype)
     return Polytope(jnp.concatenate([others, start[None]]), values, jnp.asarray(REFLECT))

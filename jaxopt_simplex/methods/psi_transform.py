@@ -154,7 +154,8 @@ class PsiTransform(Stepper[_State]):
         means = space.center[None] + divide(state.sums, counts[:, None])
         # The level sets are nested, so the filled levels come first.
         filled = like(jnp.maximum(count(counts > 0), 1), counts)
-        share_trend = _quadratic(shares[:, None], like(self.levels, counts))[:, 0]
+        # Whole counts keep a flat trend exactly flat, where rounding would give it a root.
+        share_trend = _quadratic(counts[:, None], like(self.levels, counts))[:, 0] / self.samples
         mean_trend = _quadratic(means, filled)
         root, has_root = _root(share_trend, filled)
         estimate = space.project(mean_trend[0] + root * (mean_trend[1] + root * mean_trend[2]))
