@@ -91,7 +91,7 @@ def test_the_window_walks_out_to_the_minimum():
     values = jax.vmap(ackley)(details.round_x[:rounds])
     np.testing.assert_allclose(details.round_fun[:rounds], values, atol=1e-12)
     assert np.isnan(details.round_fun[rounds:]).all()
-    assert details.round_steps.sum() == result.nit
+    assert sum(details.round_steps.tolist()) == result.nit
     improved = values[1:-1] < np.minimum.accumulate(values)[:-2]
     ratios = details.round_window[2:rounds] / details.round_window[1 : rounds - 1]
     np.testing.assert_array_equal(ratios, np.where(improved, 1, 0.5))
