@@ -18,6 +18,7 @@ from jax import Array, lax
 from ..core.arrays import PyTree
 from ..core.checks import settings, static
 from ..core.result import Result
+from .calls import arguments_for
 
 
 class BlackBox:
@@ -178,6 +179,7 @@ def _serve(
     xs = jax.tree.map(lambda words: np.array(words).view(dtype)[..., 0], raw)
     session = Session._open.get(int(np.asarray(ticket)))
     args = call.rebuild([np.asarray(a)[()] for a in arrays]) if session is None else session.args
+    args = arguments_for(call.name, call.box.fun, args)
     job, served = _Job(call, xs, np.asarray(wanted), args), True
     if len(job.lanes):
         if session is None:

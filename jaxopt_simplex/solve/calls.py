@@ -1,6 +1,7 @@
 """The user's functions, traced once, with everything that they close over made explicit."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -37,9 +38,21 @@ class TracedCall:
         return jax.vmap(self.one)(xs), wanted, jnp.array(False)
 
 
+def arguments_for(name: str, fun: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """`args`, or none for a constraint that has room for x alone, as SciPy's often do."""
+    if name == "fun" or not args:
+        return args
+    try:
+        parameters = list(inspect.signature(fun).parameters.values())
+    except (TypeError, ValueError):
+        return args
+    alone = len(parameters) == 1 and parameters[0].kind != inspect.Parameter.VAR_POSITIONAL
+    return () if alone else args
+
+
 def trace(name: str, fun: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> TracedCall:
     """Trace `fun(x, *args)` for a pytree of shapes, with errors that say how to mend it."""
-    dtype = jax.tree.leaves(x)[0].dtype
+    dtype, args = jax.tree.leaves(x)[0].dtype, arguments_for(name, fun, args)
 
     def checked(x: PyTree) -> Array:
         value = fun(x, *args)

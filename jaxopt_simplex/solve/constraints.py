@@ -29,8 +29,8 @@ _PROBES = 16
 class Constraint:
     """The requirement lower <= fun(x, *args) <= upper. Equal bounds make an equality.
 
-    `fun` returns a number or an array, and gets the same `args` as the objective. It is met if it
-    misses by at most `tol`, in its own units. The default is 1e-9 (1e-5 in float32) of the
+    `fun` returns a number or an array, and gets the objective's `args` unless it takes x alone.
+    It is met if it misses by at most `tol`, in its own units. The default is 1e-9 (1e-5 in float32) of the
     smaller of how much it varies over the domain and its bound's magnitude (1 for a bound of 0),
     but no less than rounding allows.
 
