@@ -19,6 +19,7 @@ _ROLES = {
     **dict.fromkeys(("upper", "max", "maximum"), "upper"),
 }
 _NAME_HEADINGS = ("name", "component", "ingredient")
+_SUMMARIES = ("total", "totals", "grand total", "sum", "average", "mean")
 _NO_LIMIT = {"lower": 0.0, "upper": math.inf}
 _NUMERAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", re.ASCII | re.IGNORECASE)
 
@@ -117,6 +118,9 @@ def read_table(components: Any, wanted: Collection[str]) -> Table:
     rows = _rows_of_frame(components) if hasattr(components, "iloc") else _rows_of_dict(components)
     if not rows:
         raise ValueError("components is empty. Give at least one component.")
+    for name in rows:
+        if name.casefold().rstrip(":") in _SUMMARIES:
+            raise ValueError(f"components: row {name!r} looks like a summary. Drop or rename it.")
     headings = list(dict.fromkeys(heading for row in rows.values() for heading in row))
     roles: dict[str, str] = {}
     for heading in headings:

@@ -147,13 +147,17 @@ def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | 
     if not size:
         return jax.vmap(one)(arrays)
     program, shapes = jax.make_jaxpr(one, return_shape=True)([array[0] for array in arrays])
-    chunks = -(-size // _chunk_size(plan, program.jaxpr))
+    # A black box takes its solves in turn anyway, and must not be called for padding.
+    on_host = any(
+        step.params.get("vmap_method") == "sequential" for step in equations(program.jaxpr)
+    )
+    chunks = size if on_host else -(-size // _chunk_size(plan, program.jaxpr))
     chunk = -(-size // chunks)
     if chunk > 1:
         # Equal chunks, since a shorter last one would compile the solve a second time.
         padded = [_pad(array, chunks * chunk) for array in arrays]
         return jax.tree.map(lambda a: a[:size], map_chunks(one, padded, chunk))
-    if owned is None:
+    if owned is None or not (on_host or program.effects):
         return lax.map(one, arrays)
 
     def skip(row: list[Array]) -> PyTree:
@@ -172,9 +176,6 @@ def _chunk_size(plan: _Plan, jaxpr: Any) -> int:
         return 1
     largest = 1
     for equation in equations(jaxpr):
-        # A black box takes its solves in turn anyway, and must not be called for padding.
-        if equation.params.get("vmap_method") == "sequential":
-            return 1
         values = [variable.aval for variable in equation.outvars if hasattr(variable.aval, "size")]
         largest = max(largest, sum(value.size * value.dtype.itemsize for value in values))
     return plan.chunk_size or max(1, _CHUNK_BYTES // (_LIVE_ARRAYS * largest))

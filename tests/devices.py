@@ -1,0 +1,82 @@
+"""A batch on several devices. `test_batch.py` runs this afresh: JAX fixes its devices at start."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxopt_simplex as js
+
+#: 11 problems, which neither 2 nor 8 devices divide.
+PROBLEMS = np.linspace(-1, 1.5, 11)
+
+
+def valley(x, a):
+    return (a - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2 + a
+
+
+def solve(a):
+    return js.minimize(valley, js.Box([-3, -3], 3), args=a, method=js.NelderMead())
+
+
+def summary(result):
+    return np.column_stack([result.x, result.fun, result.status])
+
+
+def meshes(folder):
+    jax.config.update("jax_num_cpu_devices", 8)
+    for count in (1, 2, 8):
+        mesh = jax.make_mesh((count,), ("batch",), devices=jax.devices()[:count])
+        np.save(Path(folder, str(count)), summary(js.batch(solve, mesh=mesh)(PROBLEMS)))
+
+    # Under a derivative, on a mesh of two axes, with padding that must not be run.
+    mesh, seen = jax.make_mesh((2, 4), ("hosts", "cores")), []
+
+    def scaled(scale):
+        def work(a):
+            jax.debug.callback(seen.append, a)
+            return jax.numpy.sin(scale * a)
+
+        return js.batch(work, mesh=mesh)(PROBLEMS).sum()
+
+    np.testing.assert_allclose(jax.grad(scaled)(2.0), PROBLEMS @ np.cos(2 * PROBLEMS))
+    assert len(seen) == len(PROBLEMS)
+
+
+def processes(folder):
+    assert [name for _, name in socket.if_nameindex() if name != "lo" and _is_up(name)] == []
+    workers = [subprocess.Popen([sys.executable, __file__, "worker", folder, i]) for i in "01"]
+    try:
+        sys.exit(any(worker.wait(150) for worker in workers))
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def _is_up(interface):
+    """A new namespace may hold idle tunnel devices beside loopback."""
+    return bool(subprocess.check_output(["ip", "link", "show", "up", "dev", interface]).strip())
+
+
+def worker(folder, index):
+    address = "127.0.0.1:29500"  # free, since the namespace is new
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=int(index),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+        initialization_timeout=100,
+    )
+    assert (jax.device_count(), jax.local_device_count()) == (2, 1)
+    mesh = jax.make_mesh((2,), ("batch",))
+    np.save(Path(folder, index), summary(js.batch(solve, mesh=mesh)(PROBLEMS)))
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    {"meshes": meshes, "processes": processes, "worker": worker}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,110 @@
+"""`batch` against `vmap`: on one device, on several, and in two processes."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from devices import PROBLEMS, solve, summary
+from numpy.testing import assert_allclose
+
+import jaxopt_simplex as js
+
+SCRIPT = Path(__file__).with_name("devices.py")
+#: A network with loopback only. The collectives bind to whatever the host name resolves to.
+ISOLATED = [
+    *("unshare", "--map-root-user", "--net", "--uts", "sh", "-c"),
+    'ip link set lo up && hostname localhost && exec "$@"',
+    "sh",
+]
+
+
+@pytest.fixture(scope="module")
+def by_vmap():
+    return summary(jax.vmap(solve)(PROBLEMS))
+
+
+def run(command, folder):
+    """What the processes of `devices.py` computed."""
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(SCRIPT.parents[1])}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return [np.load(path) for path in sorted(folder.glob("*.npy"))]
+
+
+def test_one_two_and_eight_devices_agree_with_vmap(by_vmap, tmp_path):
+    results = run([sys.executable, SCRIPT, "meshes", tmp_path], tmp_path)
+    assert_allclose(results, [by_vmap] * 3, atol=1e-6)
+
+
+def test_two_processes_agree_with_vmap(by_vmap, tmp_path):
+    try:
+        subprocess.run([*ISOLATED, "true"], capture_output=True, check=True, timeout=60)
+    except (OSError, subprocess.SubprocessError) as error:
+        reason = getattr(error, "stderr", None) or error
+        pytest.skip(f"cannot make a network namespace with only loopback: {reason}")
+    results = run([*ISOLATED, sys.executable, SCRIPT, "processes", tmp_path], tmp_path)
+    assert_allclose(results, [by_vmap] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("chunk_size", [None, 3, 100])
+def test_any_pytree_and_size_with_one_trace(chunk_size):
+    traces = []
+
+    def work(row, how="sin", *, key):
+        traces.append(how)
+        return {"y": getattr(jnp, how)(row["a"]) * row["b"][0], "key": key, "empty": row["a"][:0]}
+
+    keys = jax.random.split(jax.random.key(0), 7)
+    for shift in (0, 1):
+        rows = {"a": np.arange(14.0).reshape(7, 2) + shift, "b": [np.arange(7.0), None]}
+        result = js.batch(work, chunk_size=chunk_size)(rows, "cos", key=keys)
+        assert_allclose(result["y"], np.cos(rows["a"]) * np.arange(7)[:, None])
+        assert np.all(result["key"] == keys) and result["empty"].shape == (7, 0)
+    assert traces == ["cos"]
+    assert js.batch(jnp.sum, chunk_size=chunk_size)(np.zeros((0, 2))).shape == (0,)
+    slope = jax.grad(lambda a: js.batch(jnp.sin, chunk_size=chunk_size)(a).sum())(np.arange(7.0))
+    assert_allclose(slope, np.cos(np.arange(7)))
+
+
+def test_a_black_box_is_not_called_for_padding():
+    calls = []
+    box = js.black_box(lambda x, a: calls.append(a) or (x - a) ** 2)
+
+    def solve(a):
+        return js.minimize(box, js.Box(0, 1), args=a, method=js.NelderMead(), max_evals=12)
+
+    result = js.batch(solve, chunk_size=2)(np.array([0.1, 0.2, 0.3]))
+    assert result.nfev.sum() == len(calls)
+
+
+def test_chunks_on_an_accelerator_follow_the_memory_of_a_solve(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def memory(size):
+        batched = js.batch(lambda a: jnp.sort(jnp.sin(a * jnp.arange(2.0**20)))[5])
+        program = jax.jit(batched).lower(jax.ShapeDtypeStruct((size,), float)).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert 2**26 < memory(100_003) < 2**30  # several solves of 8 MB, but not all
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: js.batch(3), "solve must be a function"),
+        (lambda: js.batch(abs, mesh=jax.devices()), "jax.make_mesh"),
+        (lambda: js.batch(abs, chunk_size=0), "chunk_size must be at least 1"),
+        (lambda: js.batch(max)(np.ones(2), 1.0), "argument 1 holds a scalar"),
+        (lambda: js.batch(max)(np.ones(2), b=np.ones(3)), "argument 'b' has 3 rows"),
+        (lambda: js.batch(max)(), "no array"),
+    ],
+)
+def test_bad_input(mistake, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mistake()
