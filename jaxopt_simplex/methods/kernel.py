@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
@@ -18,6 +20,7 @@ T = TypeVar("T")
 
 #: The most numbers in any array of the program.
 _LARGEST = 256
+_DTYPES = ("bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64")
 _PLAIN = frozenset(
     """abs add and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call
     concatenate convert_element_type copy cos custom_jvp_call div dynamic_slice eq exp expm1 floor
@@ -36,7 +39,10 @@ def suits_kernel(numbers: int) -> bool:
 
 
 def one_kernel(compute: Callable[[], T]) -> T:
-    """`compute()`, as one kernel where that is safe. It cannot be differentiated."""
+    """`compute()`, a loop on traced values, as one kernel where that is safe.
+
+    It cannot be differentiated.
+    """
     if not suits_kernel(1):
         return compute()
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
@@ -46,9 +52,12 @@ def one_kernel(compute: Callable[[], T]) -> T:
 
     @custom_vmap
     def hinted(constants: list[Any]) -> list[Any]:
-        return set_xla_metadata(
-            jax.jit(plain)(constants), xla_cpu_small_call="true", inlineable="false"
-        )
+        # XLA aborts the process if such a kernel has an argument that it finds no use for, so
+        # all go in as one.
+        shapes = [jax.typeof(constant) for constant in constants]
+        words = jnp.concatenate([_as_words(constant) for constant in constants])
+        results = jax.jit(lambda words: plain(_from_words(words, shapes)))(words)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     @hinted.def_vmap
     def batched(size: int, mapped: list[Any], constants: list[Any]) -> tuple[Any, Any]:
@@ -57,14 +66,37 @@ def one_kernel(compute: Callable[[], T]) -> T:
         results = jax.vmap(plain, (axes,), axis_size=size)(constants)
         return results, [True] * len(results)
 
-    run = hinted if _is_plain(program.jaxpr) else plain
+    inputs = [variable.aval for variable in program.jaxpr.constvars]
+    run = hinted if inputs and all(map(_is_small, inputs)) and _is_plain(program.jaxpr) else plain
     return jax.tree.unflatten(jax.tree.structure(shapes), run(list(program.consts)))
 
 
 def _is_plain(jaxpr: Any) -> bool:
     return all(
         equation.primitive.name in _PLAIN
-        and all(v.aval.size <= _LARGEST for v in (*equation.invars, *equation.outvars))
+        and all(_is_small(v.aval) for v in (*equation.invars, *equation.outvars))
         and all(map(_is_plain, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
+
+
+def _is_small(array: Any) -> bool:
+    return str(getattr(array, "dtype", None)) in _DTYPES and array.size <= _LARGEST
+
+
+def _as_words(array: Array) -> Array:
+    """The bits of each entry, in the widest unsigned type."""
+    array = jnp.ravel(array)
+    if array.dtype != bool:
+        array = lax.bitcast_convert_type(array, f"uint{8 * array.dtype.itemsize}")
+    return array.astype(jax.dtypes.canonicalize_dtype("uint64"))
+
+
+def _from_words(words: Array, shapes: list[Any]) -> list[Array]:
+    def restore(piece: Array, dtype: Any) -> Array:
+        if jnp.issubdtype(dtype, bool):
+            return piece != 0
+        return lax.bitcast_convert_type(piece.astype(f"uint{8 * dtype.itemsize}"), dtype)
+
+    pieces = zip(lax.split(words, [shape.size for shape in shapes]), shapes, strict=True)
+    return [restore(piece, shape.dtype).reshape(shape.shape) for piece, shape in pieces]
