@@ -143,3 +143,16 @@ def test_refusals():
         js.minimize(ridge, js.Box([0, 0], 4), method=js.TargetNelderMead())
     with pytest.raises(ValueError, match="at most 1,000 variables"):
         js.minimize(jnp.sum, js.Box(np.zeros(10**6), 1), method=js.NelderMead())
+
+
+def test_a_kernel_with_unused_inputs_compiles():
+    """Under constraints the loop ignores some of its inputs, on which XLA once aborted."""
+    limit, domain = js.Constraint(lambda x: x[0], upper=0.5), js.Box(jnp.zeros(4), 1)
+    result = js.minimize(
+        lambda x: jnp.sum((x - 0.7) ** 2),
+        domain,
+        constraints=limit,
+        method=js.NelderMead(),
+        history=True,
+    )
+    np.testing.assert_allclose(result.x, [0.5, 0.7, 0.7, 0.7], atol=1e-5)

@@ -135,8 +135,9 @@ class NelderMead(Stepper[_State]):
             state = state._replace(descent=descent)
             return ledger, select(descent.settled, self._rebuild(problem, state), state)
 
-        first = ledger, self.init(problem, start, seed)
-        ledger, state = one_kernel(lambda: repeat(self.done, descend, *first))
+        ledger, state = one_kernel(
+            lambda: repeat(self.done, descend, ledger, self.init(problem, start, seed))
+        )
         outcome = self.outcome(problem, state)
         return ledger, outcome._replace(converged=outcome.converged & ~ledger.exhausted)
 

@@ -102,7 +102,7 @@ def convergence(
         line.set_markevery([-1] if begun.any() else None)
         entries += [] if name is None else [(line, literal(name))]
         shown.append(values[begun])
-    label = "best $f$" if optimum is None else "distance of the best $f$ from the optimum"
+    label = "best $f$" if optimum is None else "|best $f$ − optimum|"
     ax.set(xscale="log", xlabel="evaluations", ylabel=label)
     _fit_scale(ax, np.concatenate(shown))
     legend(ax, entries)

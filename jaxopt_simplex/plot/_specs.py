@@ -25,7 +25,7 @@ def blend(report: Report, *, ax: Axes | None = None) -> Axes:
     text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": "small"}
     for row, (name, limits) in enumerate(specs.items()):
         value = float(report.properties[name])
-        *ends, place = _places(*map(float, limits), value)
+        *ends, place = _places(float(limits[0]), float(limits[1]), value)
         entries["allowed"] = ax.barh(row, ends[1] - ends[0], 0.24, ends[0], color="0.85")
         for limit, end in zip(limits, ends, strict=True):
             if np.isfinite(limit):

@@ -53,13 +53,14 @@ def ternary(
     domain = Simplex(3) if domain is None else domain
     if not isinstance(domain, Simplex) or domain.n != 3 or (domain.max_nonzero or 3) < 3:
         raise ValueError("domain must be a js.Simplex of three components, with no max_nonzero.")
-    named, marks = labels(names, 3), []
+    named = labels(names, 3)
+    marks: list[Any] = []
     if result is not None:
         psi, reflection = find(result, PsiDetails), find(result, ReflectionDetails)
         path = reflection.path if path is None and reflection is not None else path
         marks += [] if psi is None else [(psi.estimate, "Ψ estimate", "D", "w", 5)]
         marks += [(single(result).x, "optimum found", "*", "gold", 12)]
-    spots = [(_place("result.x", x), *style) for x, *style in marks]
+    spots: list[Any] = [(_place("result.x", x), *style) for x, *style in marks]
     dots = None if samples is None else _place("samples", samples)
     line = None if path is None else _place("path", path)
     grid = _weights(domain)
@@ -119,7 +120,7 @@ def target_on_surface(
     details = require(result, TargetDetails, "TargetNelderMead")
     path = _pairs(details.path)[: int(details.length)]
     ax, grid = _surface(fun, args, path, names, ax)
-    entries = [(ax.plot(*path.T, clip_on=False, **_PATH)[0], "points evaluated")]
+    entries: list[Any] = [(ax.plot(*path.T, clip_on=False, **_PATH)[0], "points evaluated")]
     entries.append((ax.plot(*path[0], marker="o", color="w", **_MARK)[0], "start"))
     if grid[2].min() < details.target < grid[2].max():
         level = ax.contour(*grid, [float(details.target)], colors="k", linewidths=1.2)
@@ -138,12 +139,12 @@ def _evaluate(fun: Callable[..., Any], points: np.ndarray, args: Any) -> np.ndar
 
 
 def _shading(values: np.ndarray) -> dict[str, Any]:
-    """Bands of about equal area, so that a steep corner does not flatten the rest."""
+    """Bands between equal steps and equal areas, so that a steep corner does not hide the rest."""
     finite = values[np.isfinite(values)]
     if not finite.size:
         raise ValueError("fun is NaN or infinite all over the picture.")
     even = np.linspace(finite.min(), finite.max(), 13)
-    levels = np.unique(0.9 * np.quantile(finite, np.linspace(0, 1, 13)) + 0.1 * even)
+    levels = np.unique(0.8 * np.quantile(finite, np.linspace(0, 1, 13)) + 0.2 * even)
     margin = 1e-6 * (np.ptp(finite) or max(abs(finite[0]), 1))
     levels = np.array([levels[0] - margin, *levels[1:-1], levels[-1] + margin])
     return {"levels": levels, "norm": BoundaryNorm(levels, 220), "cmap": "GnBu"}
@@ -192,7 +193,7 @@ def _frame(ax: Axes, names: list[str]) -> None:
             ends = share * own + (1 - share) * np.array([following, other])
             ax.plot(*ends.T, color="k", alpha=0.2, linewidth=0.5)
             # The number continues its own grid line, outside the triangle.
-            outward = 11 * (ends[1] - ends[0]) / (1 - share)
+            outward = 13 * (ends[1] - ends[0]) / (1 - share)
             ax.annotate(f"{share:g}", tuple(ends[1]), tuple(outward), ha="center", size=8, **place)
     ax.set(aspect="equal", xlim=(-0.06, 1.06), ylim=(-0.1, 0.94))
     ax.set_axis_off()
