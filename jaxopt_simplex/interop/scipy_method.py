@@ -203,6 +203,7 @@ def _limit(name: str, given: Any, x0: np.ndarray) -> _Limit:
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
     args: Any = ()
+    extras: dict[str, Any]  # whether each setting that cannot be honoured is in use
     if isinstance(given, dict):
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq") or not callable(given.get("fun")):

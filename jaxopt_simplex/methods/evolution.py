@@ -104,7 +104,7 @@ class Evolution(Stepper[Runs]):
             spent=jnp.zeros(len(_SHARES), jnp.int32),
             generations=none,
             last=start,
-            tally=Tally(start, watch.value, *[none] * 5, jnp.zeros_like(sigma)),
+            tally=Tally(start, watch.value, none, none, none, none, none, jnp.zeros_like(sigma)),
         )
 
     def ask(self, problem: Problem, state: Runs) -> Query:
@@ -315,7 +315,12 @@ def _judge(space: Space, state: Runs, beat: Pulse) -> tuple[Watch, Tally, Array]
     shrunk = once(shrunk | (confirming & level))
     patience = jnp.where(_unanimous(tally), 4, 1) * (15 + 40 * n // state.gaussian.population)
     stuck = watch.stale > jnp.where(state.herding, 50, patience)
-    over = shrunk | stuck | (watch.calm >= 3) | ~(beat.size < horizon(gap))
+    over = (
+        shrunk
+        | stuck
+        | (watch.calm >= jnp.where(hopeless & _unanimous(tally), 20, 3))
+        | ~(beat.size < horizon(gap))
+    )
 
     margin = 16 * noise + eps(gap) * scale + jnp.where(shrunk, 10 * beat.range, 0)
     same = _unanimous(tally) & shrunk & (tally.hits > 0) & close(space, watch.point, tally.point)

@@ -25,10 +25,11 @@ _PRICES = (4.0, 1e6)
 
 
 class _Rounds(NamedTuple):
-    index: Array
+    number: Array
     runs: Runs
     price: Array
     simple: Array  # the opening descents agree, and nothing has beaten them
+    resume: Array  # the last descent was cut short only to leave evolution its turn
     steps: Array  # of the descents
     done: Array
 
@@ -73,24 +74,32 @@ class DerivativeFree(Method):
         # A long run is interrupted for descents, and the last comes just before the budget ends.
         stretch = jnp.maximum(jnp.minimum(budget // 5, 30_000), 20 * space.size)
         closing = budget - budget // 32
+        # On a rough function a descent can crawl for ever, at n + 1 evaluations a step.
+        enough = (100 + 20 * space.size) * (3 if constrained else 1)
+        most = jnp.clip(budget // (3 * (space.size + 1)), 30, enough)
 
         def one_round(ledger: Ledger, state: _Rounds) -> tuple[Ledger, _Rounds]:
-            search, index, runs = _Priced(batch, state.price), state.index, state.runs
+            search, index, runs = _Priced(batch, state.price), state.number, state.runs
             opening = state.simple & (index < openers)
             former, left = ledger.best, closing - ledger.nfev
-            until = runs.batches + jnp.where(left > 0, left.clip(max=stretch), stretch) // batch
+            length = jnp.where(left > 0, left.clip(max=stretch), stretch)
+            if constrained:
+                length = jnp.where(state.simple, length.clip(max=300 * space.size), length)
+            until = runs.batches + length // batch
 
             def paused(now: Runs) -> Array:
                 return opening | (now.tally.runs > runs.tally.runs) | (now.batches > until)
 
             ledger, after = drive(search, problem, ledger, runs, paused)
             ended = after.tally.runs > runs.tally.runs
-            improved = _beats(ledger.best, former, 0)
+            improved = state.resume | _beats(ledger.best, former, 0)
             point = jnp.where(improved | ~ended, ledger.best.point, after.last)
             fresh = jnp.where(index == 0, start, space.sample(random.fold(seed, index), 1)[0])
             # Evolution is slow along curved constraints, so there each run's end gets a descent.
             wanted = opening | improved | (constrained & ended)
-            ledger, end, steps = _descend(problem, ledger, jnp.where(opening, fresh, point), wanted)
+            ledger, end, steps = _descend(
+                problem, ledger, jnp.where(opening, fresh, point), wanted, most
+            )
 
             value, tally = search.merit(problem, end.value, end.violation), after.tally
             margin = _margin(problem, value)
@@ -102,31 +111,33 @@ class DerivativeFree(Method):
 
             beaten = _beats(ledger.best, former, _margin(problem, former.value))
             beaten &= ~ended | ~close(space, ledger.best.point, former.point)
-            simple = state.simple & jnp.where(opening, agrees, ~beaten)
+            beaten |= ended & (tally.hits == 0) & (not constrained)  # the run did not confirm it
+            simple = state.simple & jnp.where(opening, agrees & (steps < most), ~beaten)
+            resume = (steps >= most) & (most < enough)
             done = (simple & ~opening) | search.settled(problem, after, budget)
             done |= (ledger.nfev >= closing) & search.confirmed(after, budget)
+            done &= ~resume | (ledger.nfev >= closing)
             price = state.price
             if constrained:
                 price, after = _reprice(problem, search, after, ledger.best)
                 done &= price == state.price
             done = (done & (not problem.persist)) | jnp.all(space.spread == 0)
-            return ledger, _Rounds(index + 1, after, price, simple, state.steps + steps, done)
+            steps += state.steps
+            return ledger, _Rounds(index + 1, after, price, simple, resume, steps, done)
 
         runs = Evolution(batch).init(problem, start, random.fold(seed, 0))
         none, price = jnp.int32(0), jnp.full((), _PRICES[0], start.dtype)
-        state = _Rounds(none, runs, price, jnp.array(True), none, jnp.array(False))
+        no = jnp.array(False)
+        state = _Rounds(none, runs, price, ~no, no, none, no)
         ledger, state = repeat(lambda state: state.done, one_round, ledger, state)
         return ledger, Outcome(state.done & ~ledger.exhausted, state.runs.generations + state.steps)
 
 
 def _descend(
-    problem: Problem, ledger: Ledger, start: Array, wanted: Array
+    problem: Problem, ledger: Ledger, start: Array, wanted: Array, most: Array
 ) -> tuple[Ledger, Entry, Array]:
     """The end of a descent, if one is wanted, and its steps."""
-    method, n = QuasiNewton(), problem.space.size
-    # On a rough function a descent can crawl for ever, at n + 1 evaluations a step.
-    enough = (100 + 20 * n) * (1 if problem.limits is None else 3)
-    most = jnp.clip(ledger.budget // (3 * (n + 1)), 30, enough)
+    method = QuasiNewton()
     lanes = method.init(problem, start, jnp.zeros(2, jnp.uint32))
     ledger, lanes = drive(
         method,

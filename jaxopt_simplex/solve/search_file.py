@@ -71,14 +71,15 @@ def load(path: str | os.PathLike[str], search: "Search", like: State) -> State:
         if found is None or (found.shape, found.dtype.name) != (wanted.shape, wanted.dtype.name):
             raise ValueError(f"{path} is damaged: {name} is missing or has the wrong shape.")
         leaves.append(jnp.asarray(found.astype(wanted.dtype)))
-    return jax.tree.structure(like).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _describe(search: "Search") -> tuple[dict[str, Any], Arrays]:
     """What a search must share with a file to continue it: settings, and the domain's limits."""
     dtype = float_dtype(search.domain)
     parts = _named("domain", search.domain)
-    layout, limits = {}, {}
+    layout: dict[str, dict[str, Any]] = {}
+    limits = {}
     for place, part in parts.items():
         layout[place] = {"kind": "Unbounded", "shape": list(part.shape)}
         if isinstance(part, Simplex):
