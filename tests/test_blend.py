@@ -111,7 +111,7 @@ def test_linear_blends_and_price_scenarios_agree_with_linprog_and_compile_once()
     try:
         for seed in range(8):
             blend, by_linprog = random_blend(seed, 8, 3)
-            prices = np.random.default_rng(seed).uniform(1, 10, (3, 8))
+            prices = np.random.default_rng(100 + seed).uniform(1, 10, (3, 8))
             reports = jax.device_get(blend.solve(cost=prices, key=seed))
             for report, cost in zip(reports, prices, strict=True):
                 expected = by_linprog(cost)

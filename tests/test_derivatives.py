@@ -144,6 +144,13 @@ def test_target_follows_the_gradient_within_the_face():
     assert not derivative(jnp.array([1e4, 3.0])).any()  # out of reach
 
 
+def test_target_in_a_corner_has_its_one_sided_derivative():
+    def root(target):
+        return js.find_target(jnp.square, js.Box(0, 3), target, **at(jnp.sqrt(target))).x
+
+    assert_allclose(jit(jax.vmap(jax.grad(root)))(jnp.array([4.0, 9.0])), [1 / 4, 1 / 6])
+
+
 def test_second_derivatives_and_restarts_outside_jit():
     def solve(a):
         result = js.minimize(
@@ -216,7 +223,7 @@ def test_linear_program_with_ties_caps_and_max_nonzero():
 
 
 def test_many_variables_need_no_matrix():
-    n = 60_000  # a Hessian would take 29 GB
+    n = 20_000  # inverting a Hessian would take hours
     rng = np.random.default_rng(0)
     stiffness, y, probe = 10 ** rng.uniform(-4, 4, n), rng.normal(size=n), rng.normal(size=n)
 

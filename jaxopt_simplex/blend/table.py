@@ -101,10 +101,9 @@ def number(where: str, cell: Any, *, infinite: bool = False, blank: str = "Fill 
     if isinstance(cell, str) and not _NUMERAL.fullmatch(cell.strip()):
         hint = "Write a plain number, with no unit; drop a column that holds notes."
         if re.fullmatch(r"[+-]?\d+,\d+", cell.strip()):
-            hint = (
-                f"Did you mean {cell.strip().replace(',', '.')}? Tell pandas what the comma is, "
-                'with decimal="," or thousands=",".'
-            )
+            marks = (".", "") if cell.strip()[-4:-3] == "," else (".",)
+            readings = " or ".join(cell.strip().replace(",", mark) for mark in marks)
+            hint = f'Did you mean {readings}? Give pandas decimal="," or thousands=",".'
         raise ValueError(f"{where} holds the text {cell!r:.60}, not a number. {hint}")
     if isinstance(cell, bool) or not isinstance(cell, str | numbers.Real | Decimal):
         raise TypeError(f"{where} must be a number, not {cell!r:.60}.")
@@ -169,7 +168,7 @@ def _rows_of_frame(frame: Any) -> Rows:
     if frame.ndim != 2 or frame.index.nlevels > 1 or frame.columns.nlevels > 1:
         raise ValueError(
             "components must have one row of headings and one name for each row. If pandas read "
-            "it, check that no line has more cells than the headings, as a decimal comma causes."
+            "it, check sep= and decimal=, and that the first line holds the headings."
         )
     if frame.shape[1] < 2 and any(
         mark in str([frame.index.name, *frame]) for mark in (";", r"\t", "|")

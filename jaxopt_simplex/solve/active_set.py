@@ -81,8 +81,9 @@ def find_active(
     rounding = by_precision(point, 1e-8, 1e-5) + 8 * eps(point) * jnp.abs(values) / sizes[1:]
     slack = jnp.where((slack > rounding) & ~equal, jnp.minimum(slack, steepest), 0)
     if not optimum:
-        none = jnp.zeros_like(slack)
-        return ActiveSet(safe, sizes, ~inside, high, barred, slack == 0, above, none)
+        # In a corner, only leaving the bounds can follow the target.
+        held = jnp.where(jnp.any(inside & (jacobian[0] != 0)), ~inside, fixed | barred)
+        return ActiveSet(safe, sizes, held, high, barred, slack == 0, above, jnp.zeros_like(slack))
 
     sides = jnp.where(above, 1, -1).astype(point.dtype)
     rows = sides[:, None] * jacobian[1:]

@@ -39,7 +39,7 @@ def _differentiate(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result,
 
     def task_with(numbers: Numbers) -> Task:
         given = dict(zip(varied, numbers, strict=True))
-        return structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     # One trace serves the best point and the restarts.
     @jax.jit
