@@ -95,7 +95,7 @@ def constrained(fun, limit, lower, upper):
     constraint = js.Constraint(js.black_box(_limits, vectorized=True), lower, upper)
     box = js.black_box(_apply, vectorized=True)
     return js.minimize(
-        box, js.Simplex(4), args=(fun, limit), constraints=constraint, max_evals=3_000
+        box, js.Simplex(4), args=(fun, limit), constraints=constraint, max_evals=6_000
     )
 
 
