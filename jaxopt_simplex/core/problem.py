@@ -130,7 +130,7 @@ class Problem:
     def _with_gradients(self, answer: Answer, slopes: Array) -> Answer:
         # An infinite slope keeps its sign, at a size that is steep for a function of this value.
         size = jnp.abs(answer.values)
-        steep = 1e3 * jnp.where(jnp.isfinite(size) & (size > 0), size, 1)[:, None]
+        steep = 32 * jnp.where(jnp.isfinite(size) & (size > 0), size, 1)[:, None]
         broken = jnp.isnan(slopes)
         mended = jnp.where(jnp.isinf(slopes), jnp.where(slopes > 0, steep, -steep), slopes)
         ignored = broken | align(self.space.width == 0, slopes)

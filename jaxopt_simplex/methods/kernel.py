@@ -3,7 +3,8 @@
 XLA runs a loop's body as separate kernels, at 50 ns or more each, unless the whole loop is tiny.
 A two-variable Nelder–Mead solve is just too large for that, and ran 30 times slower for it. The
 hint is the attribute that XLA itself gives to tiny loops. It is given only to programs of plain
-arithmetic on small arrays, since XLA cannot put library calls or collectives in such a kernel.
+arithmetic on small arrays, since XLA cannot put library calls or collectives in such a kernel,
+and only on the versions of JAX where it has been tried: elsewhere the loop is just slower.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ T = TypeVar("T")
 
 #: The most numbers in any array of the program.
 _LARGEST = 256
+_TRIED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 _DTYPES = ("bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64")
 _PLAIN = frozenset(
     """abs add and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call
@@ -35,7 +37,7 @@ def suits_kernel(numbers: int) -> bool:
     """Whether a loop whose largest array holds this many numbers may become one kernel."""
     mesh = jax.sharding.get_abstract_mesh()
     alone = jax.device_count() == 1 or (bool(mesh.axis_names) and mesh.are_all_axes_manual)
-    return numbers <= _LARGEST and jax.default_backend() == "cpu" and alone
+    return _TRIED and numbers <= _LARGEST and jax.default_backend() == "cpu" and alone
 
 
 def one_kernel(compute: Callable[[], T]) -> T:

@@ -67,31 +67,10 @@ class Smoothing(Stepper[Clouds]):
         mean = jnp.sum(weights[:, None] * answer.points, axis=0)
         offsets = divide(answer.points - mean[None], space.spread[None])
         slopes = space.tangent(answer.gradients, space.spread[None] > 0) * space.spread[None]
-        offsets, slopes = once(select(sound, (offsets, slopes), (0.0, 0.0)))
-        squares = inner(offsets, offsets)
-        variance = inner(weights, squares) / max(space.dim, 1)
-
+        cloud = _Cloud(weights, *once(select(sound, (offsets, slopes, answer.values), (0.0,) * 3)))
+        expected = jnp.where(steps > 0, slope + curvature * divide(mean - last, space.spread), 0)
         share = 1.4 / (jnp.maximum(steps - _TRAVEL, 0).astype(mean.dtype) + 1.4)
-        curvature += share * (divide(jnp.sum(offsets * slopes), jnp.sum(squares)) - curvature)
-        expected = once(
-            jnp.where(steps > 0, slope + curvature * divide(mean - last, space.spread), 0)
-        )
-
-        # The gradients measure the bowl's slope, and so does a regression of the values on the
-        # offsets. A ripple disturbs the second far less if the cloud is wide, so the two are
-        # weighted by their variances. That takes several times fewer points on Rastrigin.
-        off_slope = slopes - expected[None] - curvature * offsets
-        by_slopes = jnp.sum(weights[:, None] * off_slope, axis=0)
-        off_value = jnp.where(
-            sound, answer.values - inner(offsets, expected[None]) - curvature / 2 * squares, 0
-        )
-        off_value = once(off_value)
-        off_value -= inner(weights, off_value)
-        by_values = divide(jnp.sum((weights * off_value)[:, None] * offsets, axis=0), variance)
-        slope_noise = inner(weights, inner(off_slope, off_slope)) - inner(by_slopes, by_slopes)
-        value_noise = divide(inner(weights, off_value**2), variance) * space.dim
-        trust = jnp.clip(divide(slope_noise, slope_noise + value_noise), 0, 1)
-        slope = once(expected + share * (by_slopes + trust * (by_values - by_slopes)))
+        slope, curvature = once(_refit(cloud, once(expected), curvature, share, space.dim))
 
         capped = jnp.maximum(curvature, jnp.sqrt(inner(slope, slope) / space.size) / radius)
         bowl = jnp.stack([mean - divide(slope, capped) * space.spread, mean, slope])
@@ -108,6 +87,46 @@ class Smoothing(Stepper[Clouds]):
 
     def done(self, state: Clouds) -> Array:
         return jnp.all(state.owed <= 0)
+
+
+class _Cloud(NamedTuple):
+    """One step's measurements, in spreads from their mean. Unsound points have no weight."""
+
+    weights: Array
+    offsets: Array
+    slopes: Array
+    values: Array
+
+
+def _refit(
+    cloud: _Cloud, slope: Array, curvature: Array, share: Array, dim: int
+) -> tuple[Array, Array]:
+    """Move the bowl's slope and curvature by `share` of the way to what `cloud` shows.
+
+    The gradients measure the slope, and so does a regression of the values on the offsets. A
+    ripple disturbs the second far less if the cloud is wide, so the two are weighted by their
+    variances: several times fewer points on Rastrigin. On a staircase only the values tell.
+    """
+    weights, offsets, slopes, values = cloud
+    squares = inner(offsets, offsets)
+    mean_square, steep = inner(weights, squares), inner(weights, inner(slopes, slopes))
+    squares -= mean_square
+    off_plane = once(values - inner(weights, values) - inner(offsets, slope[None]))
+    measured = jnp.where(
+        steep > 0,
+        divide(inner(weights, inner(offsets, slopes)), mean_square),
+        divide(2 * inner(weights, off_plane * squares), inner(weights, squares**2)),
+    )
+    curvature = once(curvature + share * (measured - curvature))
+
+    variance, off_bowl = mean_square / max(dim, 1), off_plane - curvature / 2 * squares
+    mean_slope = jnp.sum(weights[:, None] * slopes, axis=0)
+    by_values = slope + divide(jnp.sum((weights * off_bowl)[:, None] * offsets, axis=0), variance)
+    slope_noise = steep - inner(mean_slope, mean_slope) - measured**2 * mean_square
+    value_noise = divide(inner(weights, off_bowl**2), variance) * dim
+    trust = jnp.clip(divide(slope_noise, slope_noise + value_noise), 0, 1)
+    trust = jnp.where(steep > 0, jnp.where(slope_noise > 0, trust, 0), 1)
+    return slope + share * (mean_slope + trust * (by_values - mean_slope) - slope), curvature
 
 
 def _turn(state: Clouds) -> Array:

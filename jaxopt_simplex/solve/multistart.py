@@ -215,7 +215,7 @@ class _Search:
             schedule=schedule,
             tally=tally,
             by_chance=by_chance,
-            done=done & (not self.problem.persist),
+            done=(done & (not self.problem.persist)) | jnp.all(self.problem.space.spread == 0),
         )
 
 
