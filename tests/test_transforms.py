@@ -69,6 +69,27 @@ def test_new_numbers_do_not_recompile_and_memory_stays_flat():
     assert in_use()[0] < objects + 500 and in_use()[1] <= arrays
 
 
+def test_a_changed_outer_variable_is_not_ignored():
+    centre, weights, traces = 0.25, np.ones(1), 0
+
+    def offset(x):
+        return x - centre * weights[0]
+
+    def fun(x):
+        nonlocal traces
+        traces += 1
+        return offset(x) ** 2
+
+    def solve():
+        return js.minimize(fun, js.Box(0, 1), method=js.GradientPolish()).x
+
+    assert solve() == solve() == pytest.approx(0.25, abs=1e-3) and traces == 1
+    centre = 0.4
+    assert solve() == pytest.approx(0.4, abs=1e-3)
+    weights[0] = 2
+    assert solve() == pytest.approx(0.8, abs=1e-3)
+
+
 def test_no_global_setting_is_changed(float32):
     before = dict(jax.config.values)
     result = js.minimize(jnp.sum, js.Box(jnp.array([0, 1]), 3), x0=[1, 2], method=js.NelderMead())

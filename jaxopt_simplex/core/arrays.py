@@ -68,7 +68,7 @@ def argmin(values: Array) -> Array:
     return lax.argmin(values, values.ndim - 1, jnp.int32)
 
 
-def select(mask: Array, yes: T, no: T) -> T:
+def select(mask: Array, yes: T, no: Any) -> T:
     """Choose between two pytrees; `mask` covers their leading axes."""
 
     def pick(a: Array, b: Array) -> Array:

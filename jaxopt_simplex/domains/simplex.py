@@ -180,7 +180,9 @@ class SimplexBlock:
 
     def _normalised(self, shares: Array) -> Array:
         whole = total(shares)
-        return jnp.where((whole > 0) & (whole < jnp.inf), shares / whole, 1 / self.m) * align(self.mass, shares)
+        return jnp.where((whole > 0) & (whole < jnp.inf), shares / whole, 1 / self.m) * align(
+            self.mass, shares
+        )
 
     def _settle(self, shares: Array, project: bool) -> Array:
         return (

@@ -1,4 +1,4 @@
-"""Pictures of what a solve did. They need matplotlib: `pip install jaxopt_simplex[plot]`.
+"""Pictures of what a solve did. They need matplotlib, which the `plot` extra installs.
 
 Each function draws on `ax`, or on a new figure if that is None, and returns the axes.
 """
@@ -7,7 +7,7 @@ try:
     import matplotlib as _matplotlib  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "jaxopt_simplex.plot needs matplotlib: pip install 'jaxopt_simplex[plot]'."
+        "jaxopt_simplex.plot needs matplotlib: install it, or this package's plot extra."
     ) from error
 
 from ._curves import chain, convergence, psi_trends, target_path

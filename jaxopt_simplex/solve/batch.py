@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ..core.arrays import PyTree, map_chunks
 from ..core.checks import is_traced, whole
+from .captured import captured
 from .programs import equations
 from .progress import counting_solves
 from .staging import Skeleton, split, split_fixing_ints, staged
@@ -64,11 +65,13 @@ def batch(
         arrays, skeleton = split((args, kwargs))
         devices = None if mesh is None else _usable(mesh, arrays)
         held, plan = split_fixing_ints(_Plan(solve, devices, chunk_size))
-        results = _run(staged(_program, plan, skeleton), held, arrays, size)
+        results = _run(
+            staged(_program, plan, skeleton, context=captured(solve)), held, arrays, size
+        )
         if devices is None:
             return results
         if not is_traced(results):
-            # XLA ends the process if a CPU device waits long in a collective, so wait out here.
+            # XLA ends the process if a CPU device waits long in a collective, so wait here.
             jax.block_until_ready(results)
         return _gather(results, devices, size)
 

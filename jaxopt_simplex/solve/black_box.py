@@ -125,7 +125,7 @@ class _Job:
     def run(self) -> None:
         leaves, structure = jax.tree.flatten(self.xs)
         for lanes in [self.lanes] if self.call.box.vectorized else self.lanes:
-            x = structure.unflatten([leaf[lanes].copy() for leaf in leaves])
+            x = jax.tree.unflatten(structure, [leaf[lanes].copy() for leaf in leaves])
             self.called[lanes] = True
             self.values[lanes] = self._checked(self.call.box.fun(x, *self.args), np.shape(lanes))
 

@@ -30,9 +30,9 @@ class Constraint:
     """The requirement lower <= fun(x, *args) <= upper. Equal bounds make an equality.
 
     `fun` returns a number or an array, and gets the objective's `args` unless it takes x alone.
-    It is met if it misses by at most `tol`, in its own units. The default is 1e-9 (1e-5 in float32) of the
-    smaller of how much it varies over the domain and its bound's magnitude (1 for a bound of 0),
-    but no less than rounding allows.
+    It is met if it misses by at most `tol`, in its own units. The default is 1e-9 (1e-5 in
+    float32) of the smaller of how much it varies over the domain and its bound's magnitude (1 for
+    a bound of 0), but no less than rounding allows.
 
     >>> disc = js.Constraint(lambda x: x @ x, upper=1)
     >>> js.minimize(jnp.sum, js.Box([-2, -2], 2), constraints=disc).x.round(3).tolist()
@@ -93,7 +93,7 @@ class Bounds(NamedTuple):
 
 
 def _quantile(values: Array, usable: Array, share: float) -> Array:
-    """A quantile of the usable entries of each column, or 0. It counts, as a sort compiles slowly."""
+    """A quantile of the usable entries of each column, or 0. It counts: sorts compile slowly."""
     values = jnp.where(usable, values, jnp.inf)
     rank = jnp.sum(values[:, None] >= values[None], axis=1, dtype=values.dtype)
     enough = usable & (rank >= share * jnp.sum(usable, axis=0, keepdims=True, dtype=values.dtype))

@@ -10,6 +10,7 @@ import numpy as np
 from ..core.checks import is_traced
 from ..core.result import Result
 from .black_box import BlackBox, Session
+from .captured import captured
 from .constraints import Constraint
 from .derivatives import solve_task
 from .staging import Skeleton, split, split_fixing_ints, staged
@@ -54,7 +55,7 @@ def _call(program: Any, *numbers: list[Any]) -> Result:
 
 def _compile(program: Any, *numbers: list[Any]) -> Callable[[], Result]:
     """The call, made ready on this thread, whose JAX settings another thread does not share."""
-    arrays, x64 = jax.device_put(numbers), bool(jax.config.jax_enable_x64)
+    arrays, x64 = jax.device_put(numbers), bool(jax.enable_x64.value)
     compiled = program.lower(*arrays).compile()
 
     def call() -> Result:
@@ -76,17 +77,19 @@ def _stage(use: Callable[..., T], functions: Functions, request: tuple[Options, 
     A Python int in args may be data or a shape. It is traced first, so that a new value does not
     recompile, and held fixed if the function cannot be traced that way.
     """
+    context = captured(functions[0], *(constraint.fun for constraint in functions[1]))
+    stage = functools.partial(staged, _program, context=context)
     settings, form = split(request)
     numbers, skeleton = split(functions)
     if any(type(number) is int for number in numbers):
         notes = _notes_on(skeleton)
         if "fixed ints" not in notes:
             try:
-                return use(staged(_program, skeleton, form), numbers, settings)
+                return use(stage(skeleton, form), numbers, settings)
             except (TypeError, ValueError, IndexError):
                 pass
         numbers, skeleton = split_fixing_ints(functions)
-        outcome = use(staged(_program, skeleton, form), numbers, settings)
+        outcome = use(stage(skeleton, form), numbers, settings)
         notes.add("fixed ints")
         return outcome
-    return use(staged(_program, skeleton, form), numbers, settings)
+    return use(stage(skeleton, form), numbers, settings)

@@ -61,11 +61,11 @@ class Multistart(Method):
     ) -> tuple[Ledger, Outcome]:
         search = _Search(self, problem, start, seed)
         ledger, state = repeat(lambda state: state.done, search.round, ledger, search.begin(ledger))
-        return ledger, Outcome(state.done, state.index)
+        return ledger, Outcome(state.done, state.number)
 
 
 class _Rounds(NamedTuple):
-    index: Array
+    number: Array
     lanes: Any
     fresh: Array  # lanes that set out from a random point, and so are independent
     held: Array  # slow lanes that wait for the polish
@@ -96,7 +96,7 @@ class _Search:
         points = jnp.broadcast_to(self.start, (self.width, len(self.start)))
         worst, no = jnp.full((), jnp.inf, points.dtype), jnp.array(False)
         return _Rounds(
-            index=jnp.int32(0),
+            number=jnp.int32(0),
             lanes=self.descent.idle(self.problem, points),
             fresh=self.lane < 0,
             held=self.lane < 0,
@@ -120,7 +120,7 @@ class _Search:
         def enough(lanes: Any) -> Array:
             now = self.descent.standing(lanes)
             quota = count(now.done) - self.width * count(guided & ~now.done) >= self.width // 2
-            return quota | ((state.index == 0) & (now.age[0] > 0))
+            return quota | ((state.number == 0) & (now.age[0] > 0))
 
         ledger, lanes = drive(self.descent, problem, ledger, state.lanes, enough)
         typical = jnp.where(state.typical < jnp.inf, state.typical, ledger.best.value)
@@ -137,7 +137,7 @@ class _Search:
     def _restart(self, state: _Rounds, best: Entry, guided: Array) -> _Rounds:
         """Give new starts to the lanes that have ended, and to those that follow the clouds."""
         space, lane, homes = self.problem.space, self.lane, state.homes
-        seeds = [random.fold(self.seed, 2 * state.index + i) for i in (0, 1)]
+        seeds = [random.fold(self.seed, 2 * state.number + i) for i in (0, 1)]
         # A quarter stay independent, a quarter disturb the best point, and half their own homes.
         own = lane >= self.width // 2
         fresh = ~state.tally.split | (lane < self.width // 4) | (own & jnp.isinf(homes.scores))
@@ -149,7 +149,7 @@ class _Search:
             once(select(guided, jnp.clip(bottoms, space.lower[None], space.upper[None]), learnt))
         )
         drawn = (space.scatter if self.stages.scatter else space.sample)(seeds[1], self.width)
-        drawn = select((state.index == 0) & (lane == 0), self.start[None], drawn)
+        drawn = select((state.number == 0) & (lane == 0), self.start[None], drawn)
         which = (self.descent.standing(state.lanes).done & ~state.held) | guided
         starts = select(fresh, drawn, learnt)
         lanes = self.descent.restart(self.problem, state.lanes, which, starts, _rival(best))
@@ -171,7 +171,7 @@ class _Search:
         points, score = select(polished, (end.points, end.score), (now.points, now.score))
         waiting = now.unfinished & ~polished & (new | slow)
         state = state._replace(
-            held=waiting & (state.index % _SECOND_CHANCES != 0),
+            held=waiting & (state.number % _SECOND_CHANCES != 0),
             unpolished=end.unfinished[0] & (end.score[0] < best.value),
         )
         return ledger, state, now._replace(points=points, score=score), polished
@@ -206,11 +206,11 @@ class _Search:
         by_chance = jnp.minimum(state.by_chance, jnp.min(jnp.where(state.fresh, scores, jnp.inf)))
         schedule = state.schedule
         if self.smooths:
-            wanted = (state.index == 0) | tally.split
+            wanted = (state.number == 0) | tally.split
             led = scores[1 : 1 + len(RADII)]
             schedule = schedule.advance(judge, led, by_chance, best.point, ledger.nfev, wanted)
         return state._replace(
-            index=state.index + 1,
+            number=state.number + 1,
             homes=state.homes.update(judge, now.done & ~state.held, now.points, scores),
             schedule=schedule,
             tally=tally,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from ..core.arrays import PyTree
 
 
-class _ByIdentity:
+class ByIdentity:
     """A hashable stand-in for an object that has no hash."""
 
     def __init__(self, value: Any) -> None:
@@ -21,7 +21,7 @@ class _ByIdentity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, ByIdentity) and other.value is self.value
 
 
 def _is_number(leaf: Any) -> bool:
@@ -36,7 +36,7 @@ def _hashable(leaf: Any) -> tuple[type, Any]:
     try:
         hash(leaf)
     except TypeError:
-        return _ByIdentity, _ByIdentity(leaf)
+        return ByIdentity, ByIdentity(leaf)
     return type(leaf), leaf
 
 
@@ -50,9 +50,7 @@ class Skeleton:
     def __call__(self, numbers: list[Any]) -> PyTree:
         supply = iter(numbers)
         leaves = [next(supply) if slot is None else slot[1] for slot in self.fixed]
-        return self.structure.unflatten(
-            a.value if isinstance(a, _ByIdentity) else a for a in leaves
-        )
+        return self.structure.unflatten(a.value if isinstance(a, ByIdentity) else a for a in leaves)
 
 
 def split(
@@ -72,8 +70,11 @@ def split_fixing_ints(tree: PyTree) -> tuple[list[Any], Skeleton]:
 
 # Bounded, since each entry keeps a user's function and its compiled programs alive.
 @functools.lru_cache(maxsize=64)
-def staged(fun: Callable[..., Any], *skeletons: Skeleton) -> Any:
-    """The jitted `fun`, taking for each argument the numbers that its skeleton lacks."""
+def staged(fun: Callable[..., Any], *skeletons: Skeleton, context: Hashable = None) -> Any:
+    """The jitted `fun`, taking for each argument the numbers that its skeleton lacks.
+
+    A new `context` gives a new program.
+    """
 
     def solve(*numbers: list[Any]) -> Any:
         return fun(*(skeleton(own) for skeleton, own in zip(skeletons, numbers, strict=True)))
