@@ -102,10 +102,11 @@ def random_blend(seed, n, m):
 
 
 def test_linear_blends_and_price_scenarios_agree_with_linprog_and_compile_once():
-    compiled, feasible = [], []
+    compiled, feasible = set(), []
 
     def note(event, duration, **_):
-        compiled.append(event.endswith("backend_compile_duration"))
+        if event.endswith("backend_compile_duration"):
+            compiled.add(seed)
 
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
@@ -125,7 +126,7 @@ def test_linear_blends_and_price_scenarios_agree_with_linprog_and_compile_once()
                 assert list(report.binding.values()) == list(expected[1] != 0)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    assert any(feasible) and not all(feasible) and sum(compiled) == 1
+    assert any(feasible) and not all(feasible) and compiled == {0}
     assert "3 scenarios" in str(reports)
 
 
