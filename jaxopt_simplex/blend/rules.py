@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from ..core.arrays import inner
 from ..core.checks import assign, whole
 from ..solve.black_box import BlackBox
+from ..solve.captured import captured
 from .table import Table, by_name, number, suggest, tidy
 
 #: A rule joined to a table: a pytree that is called with the shares.
@@ -197,6 +198,7 @@ class _Function:
 
     name: str
     fun: Callable[..., Any]
+    context: tuple[Any, ...]  # the numbers that it reads from outside: new ones are a new rule
 
     def __call__(self, columns: dict[str, Array], shares: Array) -> Array:
         if isinstance(self.fun, BlackBox):
@@ -236,4 +238,4 @@ def bind(name: str, rule: Any, table: Table) -> Bound:
         raise TypeError(f"rules: {name!r} must take two arguments, (shares, columns).") from None
     except ValueError:
         pass  # a compiled function shows no signature
-    return Partial(_Function(name, rule), table.properties)
+    return Partial(_Function(name, rule, captured(rule)), table.properties)
