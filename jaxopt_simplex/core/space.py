@@ -89,6 +89,9 @@ class Space(Protocol):
     def step(self, points: Array, moves: Array, free: Array) -> Array:
         """Project points + moves, holding the coordinates that are not `free` exactly."""
 
+    def advance(self, points: Array, moves: Array) -> Array:
+        """Nearly the projection of points + moves, at less cost. It is exact for small moves."""
+
     def stencil(self, points: Array, length: Array | float) -> tuple[Array, Array]:
         """Steps for finite differences that stay inside, of about `length` widths.
 

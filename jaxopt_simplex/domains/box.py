@@ -79,6 +79,9 @@ class BoxBlock(NamedTuple):
     def step(self, points: Array, moves: Array, free: Array) -> Array:
         return self.project(jnp.where(free, points + moves, points))
 
+    def advance(self, points: Array, moves: Array) -> Array:
+        return self.project(points + moves)
+
     def stencil(self, points: Array, length: Array | float) -> tuple[Array, Array]:
         # The step follows the variable where it is small against its box, down to a thousandth.
         width, size = align(self.width, points), jnp.abs(points)

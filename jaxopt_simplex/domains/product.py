@@ -146,6 +146,9 @@ class ProductSpace:
     def step(self, points: Array, moves: Array, free: Array) -> Array:
         return self._each(lambda block: block.step, points, moves, free)
 
+    def advance(self, points: Array, moves: Array) -> Array:
+        return self._each(lambda block: block.advance, points, moves)
+
     def stencil(self, points: Array, length: Array | float) -> tuple[Array, Array]:
         steps, partners, offset = [], [], 0
         for block, piece in zip(self._blocks, self._pieces(points), strict=True):

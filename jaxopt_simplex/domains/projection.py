@@ -41,6 +41,17 @@ def project_shares(v: Array, mass: Array) -> Array:
     return divide(shares, total(shares)) * mass
 
 
+def trim_shares(v: Array, mass: Array, support: Array) -> Array:
+    """max(v - τ, 0) after three steps of Michelot's iteration from a guess of the `support`.
+
+    The exact iteration waits for its slowest lane, which took seven steps on clique problems.
+    """
+    for _ in range(3):
+        threshold = (total(jnp.where(support, v, 0)) - mass) / tally(support, v)
+        support = v > threshold
+    return jnp.where(support, v - threshold, 0)
+
+
 def project_capped(v: Array, mass: Array, caps: Array) -> Array:
     """Project onto shares with caps. An entry of -inf stays at 0, and one of inf at its cap.
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ..core import random
 from ..core.arrays import align, argmin, divide, horizon, power_of_two
-from .projection import choose_support, project_capped, project_shares, tally, total
+from .projection import choose_support, project_capped, project_shares, tally, total, trim_shares
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,6 +143,13 @@ class SimplexBlock:
         moved = self._weights(self._project(jnp.where(free, shares + moves, held)))
         sound = jnp.all(jnp.isfinite(moved), -1, keepdims=True) & jnp.any(free, -1, keepdims=True)
         return jnp.where(free & sound, moved, points)
+
+    def advance(self, points: Array, moves: Array) -> Array:
+        if self._limited:
+            return self.project(points + moves)
+        shares = self._shares(points)
+        excess = trim_shares(shares + moves, align(self.mass, points), shares > 0)
+        return self._weights(self._normalised(excess))
 
     def stencil(self, points: Array, length: Array | float) -> tuple[Array, Array]:
         # Each weight rises at the cost of the one with most room to fall. A weight at its cap

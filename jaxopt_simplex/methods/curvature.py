@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import divide, inner
+from ..core.arrays import divide, inner, matmul
 
 
 class Lesson(NamedTuple):
@@ -26,12 +26,15 @@ class Lesson(NamedTuple):
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:
-    # A fused multiply and sum: faster than a batched product at these sizes, and never lowered
-    # to reduced precision.
+    # On a CPU, a fused multiply and sum wins on small matrices and is six times slower on large.
+    if matrices.size >= 2048:
+        return matmul(matrices, vectors[:, :, None])[..., 0]
     return jnp.sum(matrices * vectors[:, None, :], axis=-1)
 
 
 def _combine(weights: Array, matrices: Array) -> Array:
+    if matrices.size >= 2048:
+        return matmul(weights[:, None], matrices)[:, 0]
     return jnp.sum(weights[:, :, None] * matrices, axis=1)
 
 

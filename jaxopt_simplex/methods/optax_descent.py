@@ -63,7 +63,7 @@ class OptaxDescent(Stepper[_State]):
     1.0
     """
 
-    optimizer: Any = static()  # noqa: RUF009
+    optimizer: Any = static()
     steps: Any = 1000
 
     needs_gradients: ClassVar[bool] = True

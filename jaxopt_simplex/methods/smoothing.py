@@ -53,10 +53,10 @@ class Smoothing(Stepper[Clouds]):
         radius = row(state.radii, track)
         # A cloud cut or folded at a face leaves a ripple there uncancelled. So it is moved
         # inward instead, and the bowl reaches back to the face.
-        middle = space.inset(row(state.bowls, source)[0], radius)
+        middle = once(space.inset(row(state.bowls, source)[0], radius))
         offsets = random.bell(state.seed, (self.cloud, space.size), middle.dtype)
-        points = space.reflect(middle[None] + (radius * space.spread)[None] * offsets)
-        return Query(points)
+        points = once(middle[None] + once(radius * space.spread)[None] * offsets)
+        return Query(once(space.reflect(points)))
 
     def tell(self, problem: Problem, state: Clouds, answer: Answer) -> Clouds:
         assert answer.gradients is not None

@@ -81,7 +81,7 @@ class Spectral(Descent[Lanes]):
             (state.x, state.value, state.gradient),
         )
         ceiling = jnp.where(fresh, value, 0.7 * state.ceiling + 0.3 * value)
-        trial = space.project(x - rate[:, None] * gradient)
+        trial = space.advance(x, -rate[:, None] * gradient)
         return Lanes(x, value, gradient, trial, rate, ceiling, slight, age, done, state.rival)
 
     def standing(self, state: Lanes) -> Standing:

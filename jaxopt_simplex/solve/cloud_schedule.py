@@ -39,8 +39,9 @@ class Schedule(NamedTuple):
         gained = jnp.where(judge.below(top, self.record), 5, self.lives - 1)
         lives = jnp.where(judge.below(top, by_chance), gained, self.lives - 3)
         lives = jnp.where(self.lives > 0, lives, 0)
-        winner = jnp.arange(len(RADII), dtype=jnp.int32) == argmin(scores)
-        owed = jnp.where(winner, clouds.steps * 2 // 3 + 2, jnp.max(clouds.steps) // 16 + 1)
+        # A wider cloud learns faster, so it keeps up with a narrower one that is ahead by luck.
+        rank, most = jnp.arange(len(RADII), dtype=jnp.int32) - argmin(scores), jnp.max(clouds.steps)
+        owed = jnp.where(rank == 0, most // 2 + 2, jnp.where(rank < 0, most // 3 + 2, most // 16))
         going = Schedule(
             clouds._replace(owed=jnp.where(lives > 0, owed, 0)),
             jnp.minimum(top, self.record),

@@ -7,13 +7,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..core.checks import is_traced
 from ..core.result import Result
 from .black_box import BlackBox, Session
 from .captured import captured
 from .constraints import Constraint
 from .derivatives import solve_task
-from .staging import Skeleton, split, split_fixing_ints, staged
+from .staging import Skeleton, at_top_level, split, split_fixing_ints, staged
 from .task import Functions, Options, build_task
 
 T = TypeVar("T")
@@ -25,8 +24,7 @@ def dispatch(
     """Solve, compiling only if the functions, the shapes or a static setting are new."""
     called = [fun, *(constraint.fun for constraint in constraints)]
     boxes = [function for function in called if isinstance(function, BlackBox)]
-    # Inside the caller's `jit`, even a new array is a tracer.
-    if not boxes or is_traced(constraints, args, options, jax.lax.iota(np.int32, 1)):
+    if not boxes or not at_top_level(constraints, args, options):
         return _stage(_call, (fun, constraints, args), (options, np.int32(0)))
 
     # The session hands args to black boxes as they are; only JAX functions need them traced.
@@ -50,13 +48,13 @@ def _program(functions: Functions, request: tuple[Options, Any]) -> Result:
 
 
 def _call(program: Any, *numbers: list[Any]) -> Result:
-    return program(*numbers)
+    return program.taking(*numbers)(*numbers)
 
 
 def _compile(program: Any, *numbers: list[Any]) -> Callable[[], Result]:
     """The call, made ready on this thread, whose JAX settings another thread does not share."""
     arrays, x64 = jax.device_put(numbers), bool(jax.enable_x64.value)
-    compiled = program.lower(*arrays).compile()
+    compiled = program.outermost.lower(*arrays).compile()
 
     def call() -> Result:
         with jax.enable_x64(x64):

@@ -74,7 +74,7 @@ class _Rounds(NamedTuple):
     tally: Tally
     typical: Array
     by_chance: Array  # the best minimum that a random start has led to
-    unpolished: Array  # the polish of the best point ran out of steps
+    unpolished: Array  # the best point still awaits the polish, or more of it
     done: Array
 
 
@@ -161,6 +161,9 @@ class _Search:
         """Polish the best point if it is `new`, or else the best slow lane, which is returned."""
         polish, best = QuasiNewton(), ledger.best
         pick = argmin(jnp.where(now.unfinished, now.score, jnp.inf))
+        # A short descent mostly ends at its minimum, so a new best point can wait a few rounds.
+        due = state.number % _SECOND_CHANCES == 0
+        later, new = new & ~due, new & due
         slow = ~new & (4 * count(now.unfinished) > count(now.done))
         new, slow = once((new, slow))
         point = jnp.where(new, best.point, row(now.points, pick))[None]
@@ -171,8 +174,8 @@ class _Search:
         points, score = select(polished, (end.points, end.score), (now.points, now.score))
         waiting = now.unfinished & ~polished & (new | slow)
         state = state._replace(
-            held=waiting & (state.number % _SECOND_CHANCES != 0),
-            unpolished=end.unfinished[0] & (end.score[0] < best.value),
+            held=waiting & ~due,
+            unpolished=later | (end.unfinished[0] & (end.score[0] < best.value)),
         )
         return ledger, state, now._replace(points=points, score=score), polished
 

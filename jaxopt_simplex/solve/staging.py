@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..core.arrays import PyTree
+from ..core.checks import is_traced
 
 
 class ByIdentity:
@@ -68,9 +69,37 @@ def split_fixing_ints(tree: PyTree) -> tuple[list[Any], Skeleton]:
     return split(tree, lambda leaf: type(leaf) is not int and _is_number(leaf))
 
 
+def at_top_level(*values: Any) -> bool:
+    """Whether the caller is outside every JAX transformation of `values`."""
+    # Inside the caller's `jit`, even a new array is a tracer.
+    return not is_traced(values, jax.lax.iota(np.int32, 1))
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """On a CPU, the kernel generator that compiles a solve in half the time, if XLA still has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+class _Staged(NamedTuple):
+    """One program, twice: only the outermost `jit` may choose compiler options."""
+
+    nested: Any
+    outermost: Any
+
+    def taking(self, *numbers: list[Any]) -> Any:
+        """The jitted function to call with `numbers`."""
+        return self.outermost if at_top_level(numbers) else self.nested
+
+
 # Bounded, since each entry keeps a user's function and its compiled programs alive.
 @functools.lru_cache(maxsize=64)
-def staged(fun: Callable[..., Any], *skeletons: Skeleton, context: Hashable = None) -> Any:
+def staged(fun: Callable[..., Any], *skeletons: Skeleton, context: Hashable = None) -> "_Staged":
     """The jitted `fun`, taking for each argument the numbers that its skeleton lacks.
 
     A new `context` gives a new program.
@@ -79,4 +108,4 @@ def staged(fun: Callable[..., Any], *skeletons: Skeleton, context: Hashable = No
     def solve(*numbers: list[Any]) -> Any:
         return fun(*(skeleton(own) for skeleton, own in zip(skeletons, numbers, strict=True)))
 
-    return jax.jit(solve)
+    return _Staged(jax.jit(solve), jax.jit(solve, compiler_options=_compiler_options()))
