@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import by_precision, eps
+from ..core.arrays import by_precision, divide, eps
 from ..core.ledger import Entry
 from ..core.problem import Problem
 
@@ -32,17 +32,17 @@ class Judge(NamedTuple):
             return lower
         return jnp.where((entry.violation > 0) | (miss > 0), entry.violation < 0.999 * miss, lower)
 
-    def apart(self, entry: Entry, points: Array) -> Array:
-        """Whether each of `points` is another place than `entry`."""
+    def distance(self, entry: Entry, points: Array) -> Array:
+        """How far each of `points` is from `entry`, in units of what counts as the same place."""
         reach = by_precision(points, 2e-4, 3e-3) * self.problem.space.spread
-        return jnp.any(jnp.abs(points - entry.point[None]) > reach[None], axis=-1)
+        return jnp.max(divide(jnp.abs(points - entry.point[None]), reach[None]), axis=-1)
 
 
 class Tally(NamedTuple):
     """The evidence that the best point is the global one."""
 
     hits: Array  # descents from random starts that ended as well as it
-    split: Array  # whether any ended worse, so that there are several minima
+    split: Array  # whether any ended worse or far away, so that there are several minima
     improved_at: Array  # `nfev` when it was last clearly improved
 
     def settled(self, nfev: Array, quorum: int, patience: Array) -> Array:

@@ -15,7 +15,7 @@ from ..core.checks import is_traced, whole
 from .captured import captured
 from .programs import equations
 from .progress import counting_solves
-from .staging import Skeleton, at_top_level, split, split_fixing_ints, staged
+from .staging import Skeleton, split, split_fixing_ints, staged
 
 #: The memory that one chunk may take on an accelerator.
 _CHUNK_BYTES = 2**30
@@ -66,7 +66,7 @@ def batch(
         devices = None if mesh is None else _usable(mesh, arrays)
         held, plan = split_fixing_ints(_Plan(solve, devices, chunk_size))
         results = _run(
-            staged(_program, plan, skeleton, context=captured(solve)), held, arrays, size
+            staged(_program, plan, skeleton, context=captured(solve)).here, held, arrays, size
         )
         if devices is None:
             return results
@@ -80,8 +80,8 @@ def batch(
 
 def _run(program: Any, held: list[Any], arrays: list[Any], size: int) -> PyTree:
     """Call the program; if its solves report progress, under one bar."""
-    program = program.taking(held, arrays)
-    if not at_top_level() or not program.trace(held, arrays).jaxpr.effects:
+    # Inside the caller's `jit`, even a new array is a tracer.
+    if is_traced(lax.iota(np.int32, 1)) or not program.trace(held, arrays).jaxpr.effects:
         return program(held, arrays)
     with counting_solves(size):
         results = jax.block_until_ready(program(held, arrays))

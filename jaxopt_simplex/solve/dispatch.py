@@ -24,7 +24,7 @@ def dispatch(
     """Solve, compiling only if the functions, the shapes or a static setting are new."""
     called = [fun, *(constraint.fun for constraint in constraints)]
     boxes = [function for function in called if isinstance(function, BlackBox)]
-    if not boxes or not at_top_level(constraints, args, options):
+    if not boxes or not at_top_level():
         return _stage(_call, (fun, constraints, args), (options, np.int32(0)))
 
     # The session hands args to black boxes as they are; only JAX functions need them traced.
@@ -48,7 +48,7 @@ def _program(functions: Functions, request: tuple[Options, Any]) -> Result:
 
 
 def _call(program: Any, *numbers: list[Any]) -> Result:
-    return program.taking(*numbers)(*numbers)
+    return program.here(*numbers)
 
 
 def _compile(program: Any, *numbers: list[Any]) -> Callable[[], Result]:

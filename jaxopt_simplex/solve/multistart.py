@@ -131,7 +131,7 @@ class _Search:
             new = state.unpolished | judge.below(ledger.best.value, before.value)
             ledger, state, now, polished = self._polish(ledger, state, now, new)
             # Each costs as much as many short descents, so fewer must agree.
-            votes = jnp.where(polished & state.fresh, 6, votes)
+            votes = jnp.where(polished & state.fresh, 3, votes)
         return ledger, self._learn(ledger, state, judge, before, now, votes)
 
     def _restart(self, state: _Rounds, best: Entry, guided: Array) -> _Rounds:
@@ -191,15 +191,18 @@ class _Search:
         """Count who agrees with the best point, keep the new minima, and plan the smoothing."""
         best, old = ledger.best, state.tally
         improved = judge.beats(best, before.value, before.violation)
-        moved = improved & judge.apart(best, before.point[None])[0]
-        differs = judge.beats(best, now.score, now.miss) & judge.apart(best, now.points)
+        moved = improved & (judge.distance(best, before.point[None])[0] > 1)
+        distance = judge.distance(best, now.points)
+        differs = judge.beats(best, now.score, now.miss) & (distance > 1)
         improved, moved, differs = once((improved, moved, differs))
         votes = jnp.where(now.score < jnp.inf, votes, 0)
         # A lane that found no slope says nothing about where the slopes lead.
         hits = jnp.sum(jnp.where(differs | (now.age <= 1), 0, votes), dtype=jnp.int32)
+        # Equal minima in different places are a sign that there may be a deeper one.
+        elsewhere = differs | ((distance > 30) & (now.age > 1) & (now.miss == 0))
         tally = Tally(
             jnp.where(moved, 0, old.hits) + hits,
-            old.split | jnp.any(differs & (votes > 0)) | (moved & (old.hits > 0)),
+            old.split | jnp.any(elsewhere & (votes > 0)) | (moved & (old.hits > 0)),
             jnp.where(improved, ledger.nfev, old.improved_at),
         )
         patience = jnp.maximum(ledger.budget, self.stages.budget(self.problem)) // 3

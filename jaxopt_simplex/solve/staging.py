@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from ..core.arrays import PyTree
-from ..core.checks import is_traced
 
 
 class ByIdentity:
@@ -69,15 +70,21 @@ def split_fixing_ints(tree: PyTree) -> tuple[list[Any], Skeleton]:
     return split(tree, lambda leaf: type(leaf) is not int and _is_number(leaf))
 
 
-def at_top_level(*values: Any) -> bool:
-    """Whether the caller is outside every JAX transformation of `values`."""
-    # Inside the caller's `jit`, even a new array is a tracer.
-    return not is_traced(values, jax.lax.iota(np.int32, 1))
+@functools.cache
+def _untraced() -> Any:
+    # A new thread has no trace, even if the first solve is inside one.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(get_opaque_trace_state).result()
+
+
+def at_top_level() -> bool:
+    """Whether the caller is outside every JAX transformation."""
+    return bool(get_opaque_trace_state() == _untraced())
 
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """On a CPU, the kernel generator that compiles a solve in half the time, if XLA still has it."""
+    """On a CPU, the kernel generator that compiles in half the time, if XLA still has it."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
@@ -92,9 +99,10 @@ class _Staged(NamedTuple):
     nested: Any
     outermost: Any
 
-    def taking(self, *numbers: list[Any]) -> Any:
-        """The jitted function to call with `numbers`."""
-        return self.outermost if at_top_level(numbers) else self.nested
+    @property
+    def here(self) -> Any:
+        """The one that the caller may use."""
+        return self.outermost if at_top_level() else self.nested
 
 
 # Bounded, since each entry keeps a user's function and its compiled programs alive.
