@@ -19,7 +19,7 @@ from ..core.ledger import Answer, Query
 from ..core.method import Outcome
 from ..core.penalty import Penalty
 from ..core.problem import Problem
-from ..core.space import nudge
+from ..core.space import Space, nudge
 from .curvature import Dense, Lesson, Limited
 from .lanes import Descent, Standing, hopeless, noise_in
 from .line_search import Line, aim, judge
@@ -132,7 +132,8 @@ class QuasiNewton(Descent[Lanes]):
         stepped = taken & ~state.fresh
 
         x, value = select(taken, (state.trial, answer.values), (state.x, state.value))
-        free = select(taken, space.free(state.trial, answer.gradients), state.free)
+        brisk = stepped & (gain > by_precision(x, 1e7, 1e2) * noise)
+        free = select(taken, _movable(space, state.trial, answer.gradients, brisk), state.free)
         gradient = select(taken, space.tangent(answer.gradients, free), state.gradient)
         x, gradient = once((x, gradient))
         spread = space.spread[None]
@@ -158,11 +159,14 @@ class QuasiNewton(Descent[Lanes]):
         line = line._replace(length=once(line.length))
 
         flatter = taken & (steepness < state.flattest / 2)
-        lag = hopeless(value, state.rival)
+        # A stiff penalty makes a sound descent crawl, so under constraints no lane gives up here.
+        lag = hopeless(value, state.rival) if problem.limits is None else jnp.zeros_like(value)
         behind = lag > noise
         progress = started | (stepped & ((gain > noise + lag) | (flatter & ~behind)))
-        stall = jnp.where(behind, 3, 1).astype(jnp.int32) * (stepped | failed).astype(jnp.int32)
-        stalls = jnp.where(progress, 0, state.stalls + stall)
+        stalls = state.stalls + jnp.where(stepped | failed, jnp.where(behind, 3, 1), 0).astype(
+            jnp.int32
+        )
+        stalls = jnp.where(progress, 0, stalls)
         ended = (steepness == 0) | jnp.isinf(value) | (stalls >= _STALLS) | (failed & state.plain)
         ended |= stepped & ~state.plain & (line.reach <= 16 * eps(x))
 
@@ -201,6 +205,19 @@ class QuasiNewton(Descent[Lanes]):
 
     def outcome(self, problem: Problem, state: Lanes) -> Outcome:
         return Outcome(state.done[0] & ~self.standing(state).unfinished[0], state.age[0])
+
+
+def _movable(space: Space, x: Array, gradient: Array, brisk: Array) -> Array:
+    """The free coordinates, less those on a bound while `brisk` progress is left on the face.
+
+    Releasing every bound at once makes the descent zigzag between faces, which took three times
+    the evaluations on portfolios and linear blends (the cure is Dostál's proportioning).
+    """
+    free = space.free(x, gradient)
+    inside = (x > space.lower[None]) & (x < space.upper[None])
+    slopes = space.tangent(jnp.stack([gradient, gradient]), jnp.stack([free, inside]))
+    overall, on_face = jnp.max(jnp.abs(slopes), axis=-1)
+    return select(brisk & (overall < 2 * on_face), inside, free)
 
 
 def _limit(x: Array) -> int:

@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array
 
 from ..core import random
-from ..core.arrays import argmin, count, once, row, select
+from ..core.arrays import argmin, by_precision, count, once, row, select
+from ..core.checks import settings, static
 from ..core.ledger import Entry, Ledger
 from ..core.method import Method, Outcome, drive, repeat
 from ..core.problem import Problem
@@ -35,14 +36,15 @@ from .kicks import Homes, kick
 _SECOND_CHANCES = 4
 
 
+@settings
 @dataclasses.dataclass(frozen=True)
 class Multistart(Method):
     """The switches are for the benchmark's ablation."""
 
-    smoothing: bool = True
-    kicks: bool = True
-    polish: bool = True
-    scatter: bool = True
+    smoothing: bool = static(True)
+    kicks: bool = static(True)
+    polish: bool = static(True)
+    scatter: bool = static(True)
 
     needs_gradients = True
     evaluates_start = True
@@ -199,7 +201,9 @@ class _Search:
         # A lane that found no slope says nothing about where the slopes lead.
         hits = jnp.sum(jnp.where(differs | (now.age <= 1), 0, votes), dtype=jnp.int32)
         # Equal minima in different places are a sign that there may be a deeper one.
-        elsewhere = differs | ((distance > 30) & (now.age > 1) & (now.miss == 0))
+        elsewhere = differs | (
+            (distance > by_precision(distance, 200, 30)) & (now.age > 1) & (now.miss == 0)
+        )
         tally = Tally(
             jnp.where(moved, 0, old.hits) + hits,
             old.split | jnp.any(elsewhere & (votes > 0)) | (moved & (old.hits > 0)),
