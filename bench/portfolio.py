@@ -14,12 +14,10 @@ from bench.timing import timed
 
 SETS = (1, 5)
 POINTS = 50
-BUDGET = 5000
 METHOD = f"""\
 The least variance on the simplex at {POINTS} mean returns, spread over each published frontier \
 of Beasley's OR-Library. Ours is the default with an equality `Constraint`, in one compiled \
-`js.batch` call. It has `max_evals={BUDGET}` for each point, without which it goes on looking for \
-other optima. SLSQP gets exact NumPy gradients and a rescaled problem, and starts each point \
+`js.batch` call. SLSQP gets exact NumPy gradients and a rescaled problem, and starts each point \
 from the one before. These problems are convex, so one local descent is enough: SLSQP makes use \
 of that, and a global search cannot. The error is the worst relative one, in the variance or in \
 the return."""
@@ -49,7 +47,7 @@ def _frontier(means, covariance, returns):
 
     def solve(wanted):
         earns = js.Constraint(lambda w: product(means, w), wanted, wanted)
-        return js.minimize(variance, js.Simplex(len(means)), constraints=earns, max_evals=BUDGET)
+        return js.minimize(variance, js.Simplex(len(means)), constraints=earns)
 
     return js.batch(solve)(returns).x
 
