@@ -7,6 +7,7 @@ from jax import Array
 
 from ..core import random
 from ..core.arrays import argmin, once, select
+from ..core.ledger import Entry
 from ..methods.smoothing import Clouds, Smoothing
 from .agreement import Judge
 
@@ -29,7 +30,7 @@ class Schedule(NamedTuple):
         return cls(clouds, jnp.full((), jnp.inf, start.dtype), jnp.int32(0), jnp.int32(0))
 
     def advance(
-        self, judge: Judge, scores: Array, by_chance: Array, best: Array, nfev: Array, wanted: Array
+        self, judge: Judge, scores: Array, by_chance: Array, best: Entry, nfev: Array, wanted: Array
     ) -> "Schedule":
         """Plan the next round from the `scores` of the descents from each track's end.
 
@@ -48,12 +49,15 @@ class Schedule(NamedTuple):
             lives,
             jnp.where(self.lives > 0, nfev + nfev // 2, self.alarm),
         )
-        # Later tracks look closer, about the best point.
+        # Later tracks start with a tenth of the effort so far, and half of them look closer.
         depth = random.uniform(clouds.seed, (), top.dtype) * jnp.minimum(self.alarm, 1).astype(
             top.dtype
         )
-        radii = jnp.array(RADII, top.dtype) * jnp.exp(-4 * depth**2)
-        clouds = Smoothing().begin(best, radii, clouds.seed)
-        clouds = clouds._replace(owed=clouds.owed + _FIRST_STEPS)
-        anew = Schedule(clouds, jnp.full_like(top, jnp.inf), jnp.int32(3), going.alarm)
+        radii = jnp.array(RADII, top.dtype) * jnp.exp(-8 * jnp.maximum(depth - 0.5, 0))
+        clouds = Smoothing().begin(best.point, radii, clouds.seed)
+        clouds = clouds._replace(owed=clouds.owed + _FIRST_STEPS + nfev // 1024)
+        # A close look leads back to the best point, which is no gain.
+        anew = Schedule(
+            clouds, jnp.where(depth > 0.5, best.value, jnp.inf), jnp.int32(3), going.alarm
+        )
         return select(once(wanted & (lives <= 0) & (nfev >= going.alarm)), anew, going)

@@ -213,12 +213,14 @@ class _Search:
         done = tally.settled(ledger.nfev, self.quorum, patience) & ~state.unpolished
 
         scores = jnp.where(now.done & (now.miss == 0), now.score, jnp.inf)
-        by_chance = jnp.minimum(state.by_chance, jnp.min(jnp.where(state.fresh, scores, jnp.inf)))
+        # Lane 0 began at x0 or the centre, which may be far better than chance.
+        lucky = jnp.min(jnp.where(state.fresh & (self.lane > 0), scores, jnp.inf))
+        by_chance = jnp.minimum(state.by_chance, lucky)
         schedule = state.schedule
         if self.smooths:
             wanted = (state.number == 0) | tally.split
             led = scores[1 : 1 + len(RADII)]
-            schedule = schedule.advance(judge, led, by_chance, best.point, ledger.nfev, wanted)
+            schedule = schedule.advance(judge, led, by_chance, best, ledger.nfev, wanted)
         return state._replace(
             number=state.number + 1,
             homes=state.homes.update(judge, now.done & ~state.held, now.points, scores),
