@@ -9,7 +9,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/python -m jaxopt_simplex
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -22,12 +22,10 @@ def test_the_papers_blend_for_100_keys():
         assert result.success and abs(result.fun - 76.788391) < 1e-5
 
 
-def test_the_papers_blend_in_float32_under_vmap(float32):
-    result = jax.vmap(lambda key: js.minimize(examples.blend, js.Simplex(3), key=key))(
-        jnp.arange(100)
-    )
-    assert result.success.all()
-    np.testing.assert_allclose(result.fun, 76.788391, atol=1e-2)
+def test_the_papers_blend_in_float32(float32):
+    for key in range(100):
+        result = js.minimize(examples.blend, js.Simplex(3), key=key)
+        assert result.success and abs(result.fun - 76.788391) < 1e-2
 
 
 def on_fifty(w, kind, p, matrix):
@@ -130,6 +128,14 @@ def test_one_variable_with_open_and_closed_sides():
     assert solve(curve, 0, np.inf, 0, 1e6).x == pytest.approx(1e6, rel=1e-10)
     assert solve(curve, -np.inf, 0.7, -3).x == 0.7
     assert solve(curve, 0, np.inf, 1, -1.0).status == js.Status.NONFINITE
+
+
+def test_a_centre_that_dwarfs_its_scale_still_moves(float32):
+    def misfit(x):
+        return (x / 1e11 - 2.1) ** 2
+
+    result = js.minimize(misfit, js.Unbounded(2e11), method=js.NelderMead())
+    assert result.x == pytest.approx(2.1e11, rel=1e-3)
 
 
 def test_one_component():

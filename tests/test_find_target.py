@@ -32,20 +32,26 @@ def test_restarts_spread_over_the_level_set():
     assert spatial.ConvexHull(result.restart_x).volume > 0.75 * np.pi
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_a_batch_of_targets_with_no_tolerance(x64):
+def stepped(x):
     """x² - 2 with a jump of 1 at x = 2, and NaN between 2.5 and 2.6."""
+    return jnp.where((x > 2.5) & (x < 2.6), jnp.nan, x**2 - 2 + jnp.where(x > 2, 1, 0))
 
-    def stepped(x):
-        return jnp.where((x > 2.5) & (x < 2.6), jnp.nan, x**2 - 2 + jnp.where(x > 2, 1, 0))
+
+@pytest.mark.parametrize(("x64", "mapping"), [(True, jax.vmap), (False, js.batch)])
+def test_a_batch_of_targets_with_no_tolerance(x64, mapping):
+    def solve(target, pole):
+        def fun(x):
+            return jnp.where(pole, 1 / (x - 1.1) ** 3, stepped(x))
+
+        return js.find_target(fun, js.Box(0, 3), target)
 
     with jax.enable_x64(x64):
-        targets = jnp.array([0.0, 1e-30, 1.0, 7.0, 2.4, -3.0, 5.4])
-        result = jax.vmap(lambda target: js.find_target(stepped, js.Box(0, 3), target))(targets)
-    expected = [js.Status.TARGET_REACHED] * 4 + [js.Status.TARGET_NOT_FOUND] * 3
+        targets = jnp.array([0.0, 1e-30, 1.0, 7.0, 2.4, -3.0, 5.4, 0.0])
+        result = mapping(solve)(targets, jnp.arange(8) == 7)
+    expected = [js.Status.TARGET_REACHED] * 4 + [js.Status.TARGET_NOT_FOUND] * 4
     assert result.status.tolist() == expected
     np.testing.assert_allclose(result.x[:4], np.sqrt([2, 2, 3, 8]), rtol=1e-12 if x64 else 1e-5)
-    np.testing.assert_allclose(result.fun[4:], [2, -2, 5.25], atol=1e-3)
+    np.testing.assert_allclose(result.fun[4:], [2, -2, 5.25, 1.9**-3], atol=1e-3)
 
 
 def test_a_target_on_a_simplex_under_an_equality():

@@ -70,10 +70,10 @@ def test_new_numbers_do_not_recompile_and_memory_stays_flat():
 
 
 def test_a_changed_outer_variable_is_not_ignored():
-    centre, weights, traces = 0.25, np.ones(1), 0
+    centre, weights, traces = [0.25], np.ones(1), 0
 
     def offset(x):
-        return x - centre * weights[0]
+        return x - centre[0] * weights[0]
 
     def fun(x):
         nonlocal traces
@@ -84,7 +84,7 @@ def test_a_changed_outer_variable_is_not_ignored():
         return js.minimize(fun, js.Box(0, 1), method=js.GradientPolish()).x
 
     assert solve() == solve() == pytest.approx(0.25, abs=1e-3) and traces == 1
-    centre = 0.4
+    centre = [0.4]
     assert solve() == pytest.approx(0.4, abs=1e-3)
     weights[0] = 2
     assert solve() == pytest.approx(0.8, abs=1e-3)

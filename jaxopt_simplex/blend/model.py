@@ -120,7 +120,7 @@ class Blend:
             numbers, skeletons = zip(
                 *map(split_fixing_ints, (program, options, prices)), strict=True
             )
-            result, figures = staged(solve, *skeletons)(*numbers)
+            result, figures = staged(solve, *skeletons).here(*numbers)
         return Report(result, figures, self.components, names)
 
     def __repr__(self) -> str:

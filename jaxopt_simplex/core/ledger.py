@@ -89,10 +89,17 @@ class Ledger(NamedTuple):
         """The point from which a next stage starts."""
         return (self.best if self.lead is None else self.lead).point
 
-    def admit(self, active: Array) -> tuple["Ledger", Array]:
-        """Count the lanes of `active` that may be evaluated, and return their mask."""
+    def admit(self, active: Array, sparse: bool) -> tuple["Ledger", Array]:
+        """Count the lanes of `active` that may be evaluated, and return their mask.
+
+        Unless `sparse`, idle lanes hold their place in the queue: that is cheaper, and leaves at
+        most one batch of the budget unspent.
+        """
         active &= ~self.stopped
-        allowed = jnp.arange(len(active), dtype=jnp.int32) < self.budget - self.nfev
+        place = jnp.arange(1, len(active) + 1, dtype=jnp.int32)
+        if sparse and len(active) > 1:
+            place = jnp.cumsum(active, dtype=jnp.int32)
+        allowed = place <= self.budget - self.nfev
         granted = active & allowed
         refused = jnp.any(active & ~allowed)
         nfev = self.nfev + count(granted)
@@ -174,9 +181,10 @@ def _cross(crossing: Crossing, answer: Answer, target: Array) -> Crossing:
     usable = jnp.where(answer.violation == 0, answer.objective, jnp.inf)
     low = answer.fun < target
     # A target of 0 has no magnitude of its own; the first values seen stand in for it.
-    first = jnp.where(target == 0, rounding(jnp.min(usable, initial=1)), 0)
+    least = jnp.min(answer.objective)
+    first = jnp.where(target == 0, rounding(jnp.minimum(least, 1)), 0)
     return crossing._replace(
         below=_lower(crossing.below, answer, jnp.where(low, usable, jnp.inf)),
         above=_lower(crossing.above, answer, jnp.where(low, jnp.inf, usable)),
-        slack=jnp.where(jnp.isnan(crossing.slack), first, crossing.slack),
+        slack=jnp.where(jnp.isnan(crossing.slack) & (least < jnp.inf), first, crossing.slack),
     )

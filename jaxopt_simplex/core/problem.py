@@ -100,7 +100,7 @@ class Problem:
 
     def _admit(self, ledger: Ledger, query: Query) -> tuple[Ledger, Array, Array]:
         wanted = jnp.ones(len(query.points), bool) if query.active is None else query.active
-        ledger, granted = ledger.admit(wanted)
+        ledger, granted = ledger.admit(wanted, self.measure is None and query.active is not None)
         # Padding repeats a point that is already counted.
         spare = jnp.where(granted[0], query.points[0], ledger.best.point)
         return ledger, once(jnp.where(granted[:, None], query.points, spare[None])), granted

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import PyTree, align
+from ..core.arrays import PyTree, align, eps
 from .box import BoxBlock
 from .declare import Box, Domain, Simplex, Unbounded
 from .simplex import SimplexBlock
@@ -48,6 +48,8 @@ def _window(part: Box | Unbounded, starts: Array | None, dtype: Any) -> list[Arr
 
     if isinstance(part, Unbounded):
         center, scale = flat(part.center), flat(part.scale)
+        # A window that rounds to nothing would pass for a fixed variable.
+        scale = jnp.maximum(scale, 1024 * eps(center) * jnp.abs(center))
         return [flat(-jnp.inf), flat(jnp.inf), center - scale, center + scale]
     lower, upper = flat(part.lower), flat(part.upper)
     floored, capped = jnp.isfinite(lower), jnp.isfinite(upper)

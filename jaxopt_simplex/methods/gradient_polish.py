@@ -29,6 +29,7 @@ class _State(NamedTuple):
     seed: Array
     steps: Array
     converged: Array
+    blind: Array  # the gradient is NaN beside the point as well, so nothing is known
 
 
 @settings
@@ -66,7 +67,7 @@ class GradientPolish(Stepper[_State]):
     def init(self, problem: Problem, start: Array, seed: Array) -> _State:
         no, worst, length = jnp.array(False), like(jnp.inf, start), like(self.step, start)
         # The start itself is no step.
-        return _State(start, no, start, worst, 0 * start, length, seed, jnp.int32(-1), no)
+        return _State(start, no, start, worst, 0 * start, length, seed, jnp.int32(-1), no, no)
 
     def ask(self, problem: Problem, state: _State) -> Query:
         return Query(state.trial[None])
@@ -90,8 +91,9 @@ class GradientPolish(Stepper[_State]):
         elsewhere = space.sample(random.fold(state.seed, state.steps + 1), 1)[0]
         trial = jnp.where(lost & (state.steps >= 0), elsewhere, trial)
         still = (length < like(self.tol, length)) | (~rough & jnp.all(direction == 0))
+        ends = still & ~lost, jnp.where(kept, answer.rough[0] & state.nudged, state.blind)
         return _State(
-            trial, rough, point, value, gradient, length, state.seed, state.steps + 1, still & ~lost
+            trial, rough, point, value, gradient, length, state.seed, state.steps + 1, *ends
         )
 
     def done(self, state: _State) -> Array:
@@ -99,4 +101,4 @@ class GradientPolish(Stepper[_State]):
         return state.converged | given_up | (state.steps >= like(self.max_steps, state.steps))
 
     def outcome(self, problem: Problem, state: _State) -> Outcome:
-        return Outcome(state.converged, jnp.maximum(state.steps, 0))
+        return Outcome(state.converged & ~state.blind, jnp.maximum(state.steps, 0))

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..core import random
 from ..core.arrays import by_precision, divide, eps, matmul, select
 from ..core.checks import Rule, settings
 from ..core.ledger import Answer, Ledger, Query
-from ..core.method import Outcome, Stepper, drive, repeat
+from ..core.method import Method, Outcome, Stepper, drive, repeat
 from ..core.problem import Problem
 from ..core.space import Space
 from .kernel import one_kernel, suits_kernel
@@ -63,7 +63,7 @@ class _State(NamedTuple):
 
 @settings
 @dataclasses.dataclass(frozen=True, eq=False)
-class NelderMead(Stepper[_State]):
+class NelderMead(Method):
     """A local search without derivatives, for up to 1,000 variables and best below about 20.
 
     In n dimensions it reflects by 1, expands by 1 + 2/n, contracts by 3/4 - 1/(2n) and shrinks by
@@ -108,14 +108,6 @@ class NelderMead(Stepper[_State]):
         worst = like(jnp.inf, start)
         return _State(descent, start, worst, worst, zero, seed, zero, no, no)
 
-    def ask(self, problem: Problem, state: _State) -> Query:
-        return self._iteration(problem).ask(problem, state.descent)
-
-    def tell(self, problem: Problem, state: _State, answer: Answer) -> _State:
-        descent = self._iteration(problem).tell(problem, state.descent, answer)
-        state = state._replace(descent=descent)
-        return lax.cond(descent.settled, lambda: self._rebuild(problem, state), lambda: state)
-
     def done(self, state: _State) -> Array:
         return state.done
 
@@ -129,7 +121,7 @@ class NelderMead(Stepper[_State]):
     def run(
         self, problem: Problem, ledger: Ledger, start: Array, seed: Array
     ) -> tuple[Ledger, Outcome]:
-        # The same steps as `tell`, in two loops: under `vmap` its `cond` would rebuild every time.
+        # Two loops, since under `vmap` a `cond` in one loop would rebuild at every step.
         def descend(ledger: Ledger, state: _State) -> tuple[Ledger, _State]:
             ledger, descent = drive(self._iteration(problem), problem, ledger, state.descent)
             state = state._replace(descent=descent)

@@ -11,7 +11,6 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from .staging import ByIdentity
@@ -21,9 +20,9 @@ _SMALL = 4096
 
 
 def captured(*functions: Any) -> tuple[Any, ...]:
-    """A hashable record of the numbers and arrays in the functions' globals and closures.
+    """A hashable record of the values in the functions' globals and closures.
 
-    It follows the functions that they call in the same module, and not attributes or containers.
+    It follows the functions that they call in the same module, but looks inside no other object.
     """
     record: list[Any] = []
     waiting, seen = list(functions), set()
@@ -39,11 +38,11 @@ def captured(*functions: Any) -> tuple[Any, ...]:
                 if value.__globals__ is function.__globals__:
                     waiting.append(value)
                     record.append(value)
-            elif isinstance(value, int | float | np.number):
+            elif isinstance(value, int | float | str | np.number):
                 record.append(repr(value))
             elif isinstance(value, np.ndarray) and value.size <= _SMALL:
                 record.append((value.shape, value.tobytes()))
-            elif isinstance(value, np.ndarray | jax.Array):
+            elif not callable(value) and not isinstance(value, types.ModuleType | None):
                 record.append(ByIdentity(value))
     return tuple(record)
 

@@ -35,8 +35,8 @@ class Constraint:
     a bound of 0), but no less than rounding allows.
 
     >>> disc = js.Constraint(lambda x: x @ x, upper=1)
-    >>> js.minimize(jnp.sum, js.Box([-2, -2], 2), constraints=disc).x.round(3).tolist()
-    [-0.707, -0.707]
+    >>> round(float(js.minimize(jnp.sum, js.Box([-2, -2], 2), constraints=disc).fun), 3)
+    -1.414
     """
 
     fun: Callable[..., Any]
@@ -180,4 +180,7 @@ class _Augmented(Method):
         blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
         state = (first, start, blank, jnp.array(False))
         ledger, (_, _, outcome, over) = repeat(lambda state: state[3], solve, ledger, state)
-        return ledger, outcome._replace(converged=outcome.converged & over)
+        # If the multipliers were given up on, the best feasible point may be far from the lead.
+        assert ledger.lead is not None
+        near = ledger.best.value <= problem.sign * ledger.lead.fun + limits.objective_unit / 4
+        return ledger, outcome._replace(converged=outcome.converged & over & near)

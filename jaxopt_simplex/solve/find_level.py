@@ -53,9 +53,12 @@ class FindLevel(Method):
             crossing = ledger.crossing._replace(wanted=jnp.array(False))
             ledger = ledger._replace(crossing=crossing)
             ledger, bracket = drive(solver, problem, ledger, solver.between(crossing, target))
-            slack = jnp.maximum(crossing.slack, bracket.slack)
+            # Beside a pole the slope is steep too, but there the bracket's ends stay far off.
+            closed = jnp.min(jnp.abs(bracket.misses[:2])) <= bracket.slack
+            earned = jnp.where(closed, bracket.slack, 0)
+            slack = jnp.maximum(crossing.slack, earned)
             ledger = ledger._replace(crossing=crossing._replace(slack=slack))
-            resolved = (ledger.best.value <= bracket.slack) & (ledger.best.violation == 0)
+            resolved = (ledger.best.value <= earned) & (ledger.best.violation == 0)
             over = ~crossing.found | ~wanted | (resolved & problem.lenient)
             return ledger, (tries + 1, nit + outcome.nit + bracket.steps, over)
 

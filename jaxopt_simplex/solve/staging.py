@@ -26,12 +26,15 @@ class ByIdentity:
         return isinstance(other, ByIdentity) and other.value is self.value
 
 
+def _squares(whole: int) -> bool:
+    """Whether a Python int is safe to trace: unlike Python's, JAX's products of it could wrap."""
+    return whole * whole < 2 ** (63 if jax.enable_x64.value else 31)
+
+
 def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc" or jax.dtypes.issubdtype(leaf.dtype, np.floating)
-    return isinstance(leaf, jax.Array | float | complex) or (
-        type(leaf) is int and abs(leaf) < 2**31
-    )
+    return isinstance(leaf, jax.Array | float | complex) or (type(leaf) is int and _squares(leaf))
 
 
 def _hashable(leaf: Any) -> tuple[type, Any]:
