@@ -88,7 +88,7 @@ def at_top_level() -> bool:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """On a CPU, the kernel generator that compiles in half the time, if XLA still has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
