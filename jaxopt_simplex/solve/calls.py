@@ -87,7 +87,7 @@ def trace(name: str, fun: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) 
         shapes = jax.tree.map(lambda leaf: leaf.shape, x)
         error.add_note(
             f"{name} was called with x of shape {shapes}, which the domain sets, "
-            f"and {len(args)} args."
+            f"and {len(args)} args. Several args go in a tuple; a list is one."
         )
         raise
 

@@ -12,10 +12,12 @@ from ..core.result import Result
 from ..domains.product import parts_of
 from .constraints import Constraint, as_constraints
 from .dispatch import dispatch
+from .habits import advising
 from .inputs import as_budget, as_key, as_optional_number, as_starts, goal_rules
 from .task import Options
 
 
+@advising
 def minimize(
     fun: Callable[..., Any],
     domain: PyTree,
@@ -61,6 +63,7 @@ def minimize(
     return _solve(1, **locals())
 
 
+@advising
 def maximize(
     fun: Callable[..., Any],
     domain: PyTree,
@@ -85,6 +88,7 @@ def maximize(
     return _solve(-1, **locals())
 
 
+@advising
 def find_target(
     fun: Callable[..., Any],
     domain: PyTree,
