@@ -60,14 +60,14 @@ def black_box(fun: Callable[..., Any], *, vectorized: bool = False) -> BlackBox:
     return BlackBox(fun.fun if isinstance(fun, BlackBox) else fun, bool(vectorized))
 
 
-class Session:
+class Relay:
     """One solve with black boxes, outside `jit`.
 
     The compiled program runs on a thread of its own and hands each call back to the user's
     thread. So Ctrl-C, exceptions, and code that is tied to its thread behave as in plain Python.
     """
 
-    _open: dict[int, "Session"] = {}  # noqa: RUF012
+    _open: dict[int, "Relay"] = {}  # noqa: RUF012
     _tickets = itertools.count()
 
     def __init__(self, args: tuple[Any, ...]) -> None:
@@ -145,9 +145,9 @@ class _Job:
 @settings
 @dataclasses.dataclass(frozen=True, eq=False)
 class HostCall:
-    """A black box inside the program. `ticket` names the session, which holds the arguments."""
+    """A black box inside the program. `ticket` names the relay, which holds the arguments."""
 
-    arrays: list[Any]  # the traced leaves of args, where there is no session
+    arrays: list[Any]  # the traced leaves of args, where there is no relay
     ticket: Array
     box: BlackBox = static()
     rebuild: Callable[[list[Any]], tuple[Any, ...]] = static()
@@ -177,15 +177,15 @@ def _serve(
     call: HostCall, dtype: Any, raw: PyTree, wanted: Any, ticket: Any, arrays: list[Any]
 ) -> list[Any]:
     xs = jax.tree.map(lambda words: np.array(words).view(dtype)[..., 0], raw)
-    session = Session._open.get(int(np.asarray(ticket)))
-    args = call.rebuild([np.asarray(a)[()] for a in arrays]) if session is None else session.args
+    relay = Relay._open.get(int(np.asarray(ticket)))
+    args = call.rebuild([np.asarray(a)[()] for a in arrays]) if relay is None else relay.args
     args = arguments_for(call.name, call.box.fun, args)
     job, served = _Job(call, xs, np.asarray(wanted), args), True
     if len(job.lanes):
-        if session is None:
+        if relay is None:
             job.run()
         else:
-            served = session.hand_over(job)
+            served = relay.hand_over(job)
     with np.errstate(over="ignore"):
         return [
             job.values.astype(dtype)[..., None].view(np.uint32),

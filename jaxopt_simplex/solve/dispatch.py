@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..core.result import Result
-from .black_box import BlackBox, Session
+from .black_box import BlackBox, Relay
 from .captured import captured
 from .constraints import Constraint
 from .derivatives import solve_task
@@ -27,19 +27,19 @@ def dispatch(
     if not boxes or not at_top_level():
         return _stage(_call, (fun, constraints, args), (options, np.int32(0)))
 
-    # The session hands args to black boxes as they are; only JAX functions need them traced.
-    session = Session(args)
+    # The relay hands args to black boxes as they are; only JAX functions need them traced.
+    relay = Relay(args)
     functions = (fun, constraints, () if len(boxes) == len(called) else args)
-    result = session.attend(_stage(_compile, functions, (options, np.int32(session.ticket))))
+    result = relay.attend(_stage(_compile, functions, (options, np.int32(relay.ticket))))
     for box in boxes:
         box.last_result = result
-    if session.error is not None:
-        session.error.result = result  # type: ignore[attr-defined]
-        session.error.add_note(
+    if relay.error is not None:
+        relay.error.result = result  # type: ignore[attr-defined]
+        relay.error.add_note(
             f"The search stopped after {result.nfev} evaluations, with best value {result.fun}. "
             "The result so far is this exception's `result`, and the black box's `last_result`."
         )
-        raise session.error
+        raise relay.error
     return result
 
 

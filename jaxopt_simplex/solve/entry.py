@@ -57,8 +57,8 @@ def minimize(
         history: Fill `Result.history`.
 
     >>> result = js.minimize(lambda w: jnp.sum((w - jnp.array([0.9, 0.3, 0])) ** 2), js.Simplex(3))
-    >>> print(result.x.round(2))
-    [0.8 0.2 0. ]
+    >>> [round(weight, 2) for weight in result.x.tolist()]
+    [0.8, 0.2, 0.0]
     """
     return _solve(1, **locals())
 
