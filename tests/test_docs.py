@@ -37,6 +37,8 @@ def as_a_newcomer(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
     jax.config.update("jax_numpy_dtype_promotion", "standard")
     jax.config.update("jax_numpy_rank_promotion", "allow")
+    # The samples are tiny, so compiling them is nearly all their time.
+    jax.config.update("jax_disable_most_optimizations", True)
     yield
     for name, value in before.items():
         if jax.config.values[name] != value:
