@@ -11,7 +11,16 @@ from bench.problems import Problem, SimplexSpec, by_name
 from bench.section import Options, Section, figures3, table
 from jaxopt_simplex.solve.multistart import Multistart
 
-PROBLEMS = ("ripple-10", "C125.9", "l1-20", "rastrigin-10-rotated", "schwefel-10", "MGH10")
+PROBLEMS = (
+    "ripple-10",
+    "C125.9",
+    "l1-20",
+    "rastrigin-10-rotated",
+    "schwefel-10",
+    "MGH10",
+    "keller4",
+    "Gauss1",
+)
 STAGES = ("smoothing", "kicks", "polish", "scatter")
 METHOD = """\
 The default with gradients, less one stage at a time: `smoothing` (descent on the diffused \
