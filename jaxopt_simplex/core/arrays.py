@@ -100,7 +100,8 @@ def once(tree: T) -> T:
     def mark(x: Array) -> Array:
         if x.dtype == bool:
             return mark(x.astype(jnp.float32)) > 0
-        return x / lax.optimization_barrier(jnp.ones(x.shape, x.dtype))
+        # Hidden together with x, the ones are not moved out of a loop and into memory.
+        return lax.div(*lax.optimization_barrier((x, lax.full(x.shape, 1, x.dtype))))
 
     return jax.tree.map(mark, tree)
 

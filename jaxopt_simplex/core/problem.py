@@ -12,6 +12,7 @@ from .arrays import align, once
 from .differences import differentiate
 from .ledger import Answer, Ledger, Query
 from .penalty import Limits, Penalty
+from .reductions import sums
 from .space import Space
 
 #: One point to (f, constraint values).
@@ -135,7 +136,7 @@ class Problem:
         mended = jnp.where(jnp.isinf(slopes), jnp.where(slopes > 0, steep, -steep), slopes)
         ignored = broken | align(self.space.width == 0, slopes)
         mended = once(jnp.where(ignored, 0, mended))
-        return answer._replace(gradients=mended, rough=jnp.any(broken, -1))
+        return answer._replace(gradients=mended, rough=sums(broken.astype(slopes.dtype))[0] > 0)
 
     def _by_differences(self, ledger: Ledger, query: Query) -> tuple[Ledger, Answer]:
         ledger, base = self.evaluate(ledger, query)

@@ -8,11 +8,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.arrays import divide, eps
+from ..core.reductions import maxima, sums
 
 
 def total(values: Array) -> Array:
     """Sums over the last axis, which is kept."""
-    return jnp.sum(values, axis=-1, keepdims=True)
+    return sums(values)[0][..., None]
+
+
+def total_and_tally(values: Array, mask: Array) -> tuple[Array, Array]:
+    """The `total` of the `values` in `mask`, and its `tally`, in one pass."""
+    whole, number = sums(jnp.where(mask, values, 0), mask.astype(values.dtype))
+    return whole[..., None], number[..., None]
+
+
+def greatest(values: Array) -> Array:
+    """Maxima over the last axis, which is kept."""
+    return maxima(values)[0][..., None]
 
 
 def tally(mask: Array, like: Array) -> Array:
@@ -25,12 +37,12 @@ def project_shares(v: Array, mass: Array) -> Array:
 
     Michelot's iteration: Newton's method on τ from below, which ends when the support stands.
     """
-    v = v - jnp.max(v, axis=-1, keepdims=True)
+    v = v - greatest(v)
 
     def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         threshold, before, _ = carry
-        support = tally(v >= threshold, v)
-        rise = (total(jnp.maximum(v - threshold, 0)) - mass) / support
+        above, support = total_and_tally(v - threshold, v >= threshold)
+        rise = (above - mass) / support
         return jnp.minimum(threshold + jnp.maximum(rise, 0), 0), support, jnp.any(support < before)
 
     start = jnp.zeros_like(v[..., :1]) - mass
@@ -47,7 +59,8 @@ def trim_shares(v: Array, mass: Array, support: Array) -> Array:
     The exact iteration waits for its slowest lane, which took seven steps on clique problems.
     """
     for _ in range(3):
-        threshold = (total(jnp.where(support, v, 0)) - mass) / tally(support, v)
+        held, number = total_and_tally(v, support)
+        threshold = (held - mass) / number
         support = v > threshold
     return jnp.where(support, v - threshold, 0)
 
@@ -65,8 +78,7 @@ def project_capped(v: Array, mass: Array, caps: Array) -> Array:
     def refine(carry: Carry) -> Carry:
         threshold, low, high, _, steps = carry
         shares = jnp.clip(v - threshold, 0, caps)
-        surplus = total(shares) - mass
-        inside = tally((shares > 0) & (shares < caps), v)
+        surplus, inside = _surplus(shares, mass, caps)
         low = jnp.where(surplus > 0, threshold, low)
         high = jnp.where(surplus < 0, threshold, high)
         newton = threshold + divide(surplus, inside)
@@ -79,11 +91,16 @@ def project_capped(v: Array, mass: Array, caps: Array) -> Array:
     threshold = lax.while_loop(lambda carry: carry[3] & (carry[4] < 128), refine, carry)[0]
     shares = jnp.clip(v - threshold, 0, caps)
     # What rounding left goes to the shares between their limits, so the others stay exact.
-    inside = (shares > 0) & (shares < caps)
-    rest = divide(mass - total(shares), tally(inside, v))
-    shares = jnp.where(inside, jnp.minimum(shares + rest, caps), shares)
+    rest = divide(*_surplus(shares, mass, caps))
+    shares = jnp.where((shares > 0) & (shares < caps), jnp.minimum(shares - rest, caps), shares)
     dust = 4 * eps(v) * mass
     return jnp.where(shares < dust, 0, jnp.where(shares > caps - dust, caps, shares))
+
+
+def _surplus(shares: Array, mass: Array, caps: Array) -> tuple[Array, Array]:
+    """How far `shares` overshoot the mass, and how many of them lie between their limits."""
+    whole, inside = sums(shares, ((shares > 0) & (shares < caps)).astype(shares.dtype))
+    return whole[..., None] - mass, inside[..., None]
 
 
 def choose_support(v: Array, k: int, kept: Array, mass: Array, caps: Array | None) -> Array:

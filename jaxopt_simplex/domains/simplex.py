@@ -8,7 +8,17 @@ from jax import Array, lax
 
 from ..core import random
 from ..core.arrays import align, argmin, divide, horizon, power_of_two
-from .projection import choose_support, project_capped, project_shares, tally, total, trim_shares
+from ..core.reductions import sums
+from .projection import (
+    choose_support,
+    greatest,
+    project_capped,
+    project_shares,
+    tally,
+    total,
+    total_and_tally,
+    trim_shares,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +37,7 @@ class SimplexBlock:
         cls, lower: Array, upper: Array | None, totals: Array, max_nonzero: int | None
     ) -> "SimplexBlock":
         """From the limits in the user's units."""
-        mass = jnp.maximum(totals - total(lower), 0)
+        mass = jnp.maximum(totals - lower.sum(-1, keepdims=True), 0)
         unit = power_of_two(mass)
         lower, mass = lower / unit, mass / unit
         ceiling = jnp.full_like(lower, jnp.inf) if upper is None else upper / unit
@@ -103,7 +113,7 @@ class SimplexBlock:
         draws = random.exponential(seed, (count, *self.lower.shape), dtype)
         depth = random.uniform(random.fold(seed, 0), (count, len(self.lower), 1), dtype)
         cut = jnp.maximum(1.25 * depth - 0.25, 0) * math.log(max(self.m / 2, 1.5))
-        cut = jnp.minimum(cut, 0.9 * jnp.max(draws, axis=-1, keepdims=True))
+        cut = jnp.minimum(cut, 0.9 * greatest(draws))
         kept = jnp.maximum(draws - cut, 0)
         if self._limited:
             # The projection fills what the caps turn away in the random order of the draws.
@@ -124,7 +134,7 @@ class SimplexBlock:
             best = self._mark(argmin(jnp.where(absent, gradients, jnp.inf))[..., None])
             rises &= ~absent | (best & (tally(points != 0, points) < self.max_nonzero))
         inside = falls & rises
-        level = divide(total(jnp.where(inside, gradients, 0)), tally(inside, points))
+        level = divide(*total_and_tally(gradients, inside))
         if self.caps is not None:
             # At a vertex of the limits, any level between the two extremes picks a descent.
             dearest = jnp.max(gradients, -1, keepdims=True, where=falls, initial=-jnp.inf)
@@ -134,15 +144,14 @@ class SimplexBlock:
         return inside | (rises & (gradients < level)) | (falls & (gradients > level))
 
     def tangent(self, directions: Array, free: Array) -> Array:
-        level = divide(total(jnp.where(free, directions, 0)), tally(free, directions))
-        return jnp.where(free, directions - level, 0)
+        return jnp.where(free, directions - divide(*total_and_tally(directions, free)), 0)
 
     def step(self, points: Array, moves: Array, free: Array) -> Array:
         shares = self._shares(points)
         held = jnp.where(shares > 0, jnp.inf, -jnp.inf).astype(points.dtype)
         moved = self._weights(self._project(jnp.where(free, shares + moves, held)))
-        sound = jnp.all(jnp.isfinite(moved), -1, keepdims=True) & jnp.any(free, -1, keepdims=True)
-        return jnp.where(free & sound, moved, points)
+        size, movable = sums(moved, free.astype(moved.dtype))
+        return jnp.where(free & (jnp.isfinite(size) & (movable > 0))[..., None], moved, points)
 
     def advance(self, points: Array, moves: Array) -> Array:
         if self._limited:

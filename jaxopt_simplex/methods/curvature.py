@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import divide, inner, matmul
+from ..core.arrays import divide, once
+from ..core.reductions import apply, combine, sums
 
 
 class Lesson(NamedTuple):
@@ -23,19 +24,6 @@ class Lesson(NamedTuple):
     keep: Array
     scale: Array
     metric: Array
-
-
-def _apply(matrices: Array, vectors: Array) -> Array:
-    # On a CPU, a fused multiply and sum wins on small matrices and is six times slower on large.
-    if matrices.size >= 2048:
-        return matmul(matrices, vectors[:, :, None])[..., 0]
-    return jnp.sum(matrices * vectors[:, None, :], axis=-1)
-
-
-def _combine(weights: Array, matrices: Array) -> Array:
-    if matrices.size >= 2048:
-        return matmul(weights[:, None], matrices)[:, 0]
-    return jnp.sum(weights[:, :, None] * matrices, axis=1)
 
 
 class Dense(NamedTuple):
@@ -50,13 +38,13 @@ class Dense(NamedTuple):
     def learn(self, lesson: Lesson, gradient: Array) -> tuple["Dense", Array]:
         s, y, inverse, keep, scale, metric = lesson
         restart = keep == 0
-        diagonal = jnp.where(restart, scale, 0)[:, None] * metric
-        old_y = jnp.where(restart[:, None], 0, _apply(self.matrix, y))
+        diagonal = once(jnp.where(restart, scale, 0)[:, None] * metric)
+        old_y = jnp.where(restart[:, None], 0, apply(self.matrix, y))
+        old_bend, new_bend = sums(y * old_y, y * diagonal * y)
         # BFGS is slow to enlarge a matrix that is too small, so scale it up first (Al-Baali).
-        shortfall = divide(1, inverse * inner(y, old_y))
-        keep = keep * jnp.clip(shortfall, 1, 10)
-        new_y = keep[:, None] * old_y + diagonal * y
-        a = inverse[:, None] * ((1 + inverse * inner(y, new_y))[:, None] / 2 * s - new_y)
+        keep = keep * jnp.clip(divide(1, inverse * old_bend), 1, 10)
+        new_y, bend = keep[:, None] * old_y + diagonal * y, keep * old_bend + new_bend
+        a, keep = once((inverse[:, None] * ((1 + inverse * bend)[:, None] / 2 * s - new_y), keep))
         eye = jnp.eye(s.shape[-1], dtype=bool)[None]
         kept = jnp.where(
             restart[:, None, None],
@@ -64,7 +52,7 @@ class Dense(NamedTuple):
             keep[:, None, None] * self.matrix,
         )
         matrix = kept + (a[:, :, None] * s[:, None, :] + s[:, :, None] * a[:, None, :])
-        return Dense(matrix), _apply(matrix, gradient)
+        return Dense(matrix), apply(matrix, gradient)
 
 
 class Limited(NamedTuple):
@@ -94,13 +82,13 @@ class Limited(NamedTuple):
         triangle = jnp.where(gone[:, :, None] | gone[:, None, :], 0, self.triangle)
         steps = jnp.where(here[:, :, None], s[:, None], self.steps)
         changes = jnp.where(here[:, :, None], y[:, None], self.changes)
-        column = jnp.where(here, 1, -_apply(triangle, _apply(steps, y))) * inverse[:, None]
+        column = jnp.where(here, 1, -apply(triangle, apply(steps, y))) * inverse[:, None]
         triangle = jnp.where(here[:, None, :], column[:, :, None], triangle)
         products = jnp.where(here, divide(1, inverse)[:, None], self.products)
         scale = jnp.where(learns | (keep == 0), scale, keep * self.scale)
 
-        p = _apply(triangle, _apply(steps, gradient))
-        r = scale[:, None] * metric * (gradient - _combine(p, changes))
-        product = r + _combine(_combine(products * p - _apply(changes, r), triangle), steps)
+        p = apply(triangle, apply(steps, gradient))
+        r = scale[:, None] * metric * (gradient - combine(p, changes))
+        product = r + combine(combine(products * p - apply(changes, r), triangle), steps)
         slot = jnp.where(learns, (self.slot + 1) % memory, self.slot)
         return Limited(steps, changes, triangle, products, scale, slot), product

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.arrays import divide, eps
+from ..core.reductions import maxima
 from ..core.space import Space
 
 #: Trials after which a search takes any decrease. After twice as many it fails.
@@ -29,8 +30,8 @@ def aim(space: Space, x: Array, direction: Array) -> Line:
     size = jnp.abs(direction)
     room = jnp.where(direction > 0, space.upper[None] - x, x - space.lower[None])
     allowed = space.width[None] + 4 * jnp.abs(x - space.center[None])
-    scales = jnp.stack([room, allowed, jnp.abs(x) + 1e-3 * space.spread[None]])
-    crowding, excess, reach = jnp.max(divide(size[None], scales), axis=-1)
+    scales = (room, allowed, jnp.abs(x) + 1e-3 * space.spread[None])
+    crowding, excess, reach = maxima(*(divide(size, scale) for scale in scales))
     zero = jnp.zeros_like(reach)
     wall = (1 + 64 * eps(x)) / crowding
     length = 1 / jnp.maximum(excess, 1)

@@ -19,6 +19,7 @@ from ..core.ledger import Answer, Query
 from ..core.method import Outcome
 from ..core.penalty import Penalty
 from ..core.problem import Problem
+from ..core.reductions import maxima, sums
 from ..core.space import Space, nudge
 from .curvature import Dense, Lesson, Limited
 from .lanes import Descent, Standing, hopeless, noise_in
@@ -123,7 +124,8 @@ class QuasiNewton(Descent[Lanes]):
         space, live = problem.space, answer.evaluated
         s = state.trial - state.x
         y = space.tangent(answer.gradients, state.free) - state.gradient
-        slope, bend = inner(state.gradient, s), inner(y, s)
+        spread = space.spread[None]
+        slope, bend, weight = sums(state.gradient * s, y * s, (y * spread) * (y * spread))
         noise, gain = noise_in(problem, state.value), state.value - answer.values
         good, failed, line = judge(state.line, gain, slope, bend, noise)
         searching = live & ~state.fresh
@@ -136,11 +138,9 @@ class QuasiNewton(Descent[Lanes]):
         free = select(taken, _movable(space, state.trial, answer.gradients, brisk), state.free)
         gradient = select(taken, space.tangent(answer.gradients, free), state.gradient)
         x, gradient = once((x, gradient))
-        spread = space.spread[None]
-        steepness = jnp.max(jnp.abs(gradient) * spread, axis=-1)
+        (steepness,) = maxima(jnp.abs(gradient) * spread)
 
         # A step that shows no curvature teaches only that the next may be longer.
-        weight = inner(y * spread, y * spread)
         curved = stepped & (bend > tiny(x) - 1e-6 * slope) & (weight > 0) & (weight < jnp.inf)
         # Short first steps keep a lane in the basin where it started.
         stride = jnp.where(stepped, -4 * divide(slope, steepness), by_precision(x, 2e-3, 1e-2))
@@ -153,7 +153,7 @@ class QuasiNewton(Descent[Lanes]):
             )
         )
         curved = inverse > 0
-        s, y = select(curved, (s, y), (0.0, 0.0))
+        s, y = once(select(curved, (s, y), (0.0, 0.0)))
         model, product = state.model.learn(Lesson(s, y, inverse, keep, scale, spread**2), gradient)
         line = select(taken | failed, aim(space, x, -space.tangent(product, free)), line)
         line = line._replace(length=once(line.length))
@@ -215,8 +215,7 @@ def _movable(space: Space, x: Array, gradient: Array, brisk: Array) -> Array:
     """
     free = space.free(x, gradient)
     inside = (x > space.lower[None]) & (x < space.upper[None])
-    slopes = space.tangent(jnp.stack([gradient, gradient]), jnp.stack([free, inside]))
-    overall, on_face = jnp.max(jnp.abs(slopes), axis=-1)
+    overall, on_face = maxima(*(jnp.abs(space.tangent(gradient, mask)) for mask in (free, inside)))
     return select(brisk & (overall < 2 * on_face), inside, free)
 
 

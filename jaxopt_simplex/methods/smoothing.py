@@ -16,6 +16,7 @@ from ..core.arrays import argmin, divide, inner, once, row, select
 from ..core.ledger import Answer, Query
 from ..core.method import Stepper
 from ..core.problem import Problem
+from ..core.reductions import combine, sums
 
 #: The first steps of a width only travel; averaging starts after them.
 _TRAVEL = 2
@@ -66,15 +67,15 @@ class Smoothing(Stepper[Clouds]):
         (_, last, slope), curvature, radius, steps = (row(a, track) for a in state[:4])
         sound = jnp.isfinite(answer.values)
         weights = divide(sound.astype(last.dtype), jnp.sum(sound, dtype=last.dtype))
-        mean = jnp.sum(weights[:, None] * answer.points, axis=0)
-        offsets = divide(answer.points - mean[None], space.spread[None])
+        mean = _average(weights, answer.points)
+        offsets = (answer.points - mean[None]) * divide(1, space.spread)[None]
         slopes = space.tangent(answer.gradients, space.spread[None] > 0) * space.spread[None]
         cloud = _Cloud(weights, *once(select(sound, (offsets, slopes, answer.values), (0.0,) * 3)))
         expected = jnp.where(steps > 0, slope + curvature * divide(mean - last, space.spread), 0)
         share = 1.4 / (jnp.maximum(steps - _TRAVEL, 0).astype(mean.dtype) + 1.4)
         slope, curvature = once(_refit(cloud, once(expected), curvature, share, space.dim))
 
-        capped = jnp.maximum(curvature, jnp.sqrt(inner(slope, slope) / space.size) / radius)
+        capped = jnp.maximum(curvature, jnp.sqrt(sums(slope**2)[0] / space.size) / radius)
         bowl = jnp.stack([mean - divide(slope, capped) * space.spread, mean, slope])
         here = jnp.arange(len(state.owed), dtype=jnp.int32) == track
         # Values that overflow the fit teach nothing.
@@ -110,25 +111,27 @@ def _refit(
     variances: several times fewer points on Rastrigin. On a staircase only the values tell.
     """
     weights, offsets, slopes, values = cloud
-    squares = inner(offsets, offsets)
-    mean_square, steep = inner(weights, squares), inner(weights, inner(slopes, slopes))
-    squares -= mean_square
-    off_plane = once(values - inner(weights, values) - inner(offsets, slope[None]))
-    measured = jnp.where(
-        steep > 0,
-        divide(inner(weights, inner(offsets, slopes)), mean_square),
-        divide(2 * inner(weights, off_plane * squares), inner(weights, squares**2)),
+    squares, steeps, bends, rises = sums(
+        offsets * offsets, slopes * slopes, offsets * slopes, offsets * slope[None]
     )
+    mean_square, steep, bend, level = sums(*(weights * a for a in (squares, steeps, bends, values)))
+    squares, off_plane = squares - mean_square, values - level - rises
+    bulge, scatter = sums(weights * off_plane * squares, weights * squares**2)
+    measured = jnp.where(steep > 0, divide(bend, mean_square), divide(2 * bulge, scatter))
     curvature = once(curvature + share * (measured - curvature))
 
     variance, off_bowl = mean_square / max(dim, 1), off_plane - curvature / 2 * squares
-    mean_slope = jnp.sum(weights[:, None] * slopes, axis=0)
-    by_values = slope + divide(jnp.sum((weights * off_bowl)[:, None] * offsets, axis=0), variance)
-    slope_noise = steep - inner(mean_slope, mean_slope) - measured**2 * mean_square
+    mean_slope = _average(weights, slopes)
+    by_values = slope + divide(_average(weights * off_bowl, offsets), variance)
+    slope_noise = steep - sums(mean_slope**2)[0] - measured**2 * mean_square
     value_noise = divide(inner(weights, off_bowl**2), variance) * dim
     trust = jnp.clip(divide(slope_noise, slope_noise + value_noise), 0, 1)
     trust = jnp.where(steep > 0, jnp.where(slope_noise > 0, trust, 0), 1)
     return slope + share * (mean_slope + trust * (by_values - mean_slope) - slope), curvature
+
+
+def _average(weights: Array, rows: Array) -> Array:
+    return combine(weights[None], rows[None])[0]
 
 
 def _turn(state: Clouds) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 from ..core.arrays import by_precision, divide, inner, once, select
 from ..core.ledger import Answer, Query
 from ..core.problem import Problem
+from ..core.reductions import sums
 from .lanes import Descent, Standing, hopeless, noise_in
 
 
@@ -56,7 +57,7 @@ class Spectral(Descent[Lanes]):
         space, live, fresh = problem.space, answer.evaluated, state.age == 0
         # A start has no step behind it; its share of the inner products measures the gradient.
         s = select(fresh, answer.gradients, state.trial - state.x)
-        length, slope, end = inner(s, s), inner(s, state.gradient), inner(s, answer.gradients)
+        length, slope, end = sums(s * s, s * state.gradient, s * answer.gradients)
         good = (answer.values <= state.ceiling + 1e-4 * slope) & (slope < 0)
         span = jnp.sqrt(inner(space.spread, space.spread))
         secant = jnp.where(end > slope, length / (end - slope), jnp.inf)

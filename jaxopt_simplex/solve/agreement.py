@@ -8,6 +8,7 @@ from jax import Array
 from ..core.arrays import by_precision, divide, eps
 from ..core.ledger import Entry
 from ..core.problem import Problem
+from ..core.reductions import maxima
 
 
 class Judge(NamedTuple):
@@ -35,7 +36,7 @@ class Judge(NamedTuple):
     def distance(self, entry: Entry, points: Array) -> Array:
         """How far each of `points` is from `entry`, in units of what counts as the same place."""
         reach = by_precision(points, 2e-4, 3e-3) * self.problem.space.spread
-        return jnp.max(divide(jnp.abs(points - entry.point[None]), reach[None]), axis=-1)
+        return maxima(divide(jnp.abs(points - entry.point[None]), reach[None]))[0]
 
 
 class Tally(NamedTuple):

@@ -88,7 +88,10 @@ def at_top_level() -> bool:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """On a CPU, the kernel generator that compiles in half the time, if XLA still has it."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 2,
+    }
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
