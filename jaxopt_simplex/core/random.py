@@ -73,9 +73,8 @@ def normal(seed: Array, shape: Shape, dtype: Any) -> Array:
     return (2**0.5 * lax.erf_inv(2 * uniform(seed, shape, jnp.float32) - 1)).astype(dtype)
 
 
-def bell(seed: Array, shape: Shape, dtype: Any) -> Array:
-    """Sums of three uniform numbers: a smooth bell on (-1, 1) with standard deviation 1/3."""
+def trapezoid(seed: Array, shape: Shape, dtype: Any) -> Array:
+    """Numbers whose density is flat on [-1/2, 1/2], and falls straight to 0 at -1 and 1."""
     word = bits(seed, shape)
-    mask = np.uint32(1023)
-    total = (word & mask) + (_shifted(word, 10) & mask) + (_shifted(word, 20) & mask)
-    return (total.astype(jnp.int32).astype(dtype) - 1534.5) / 1536
+    total = np.uint32(3) * _shifted(word, 16) + (word & np.uint32(0xFFFF))
+    return (total.astype(jnp.int32).astype(dtype) - 2 * 0xFFFF) * 2.0**-17

@@ -56,7 +56,8 @@ def judge(
     parabola = slope / (2 * (gain + slope))
     share = jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
     inside = jnp.where(low > 0, jnp.where(late, low, (low + high) / 2), share * high)
-    length = jnp.where(high < jnp.inf, inside, 4 * low)
+    # Beyond a trial that was too short, the secant of the slopes tells where they will vanish.
+    length = jnp.where(high < jnp.inf, inside, low * jnp.clip(divide(-slope, bend), 4, 1000))
     # Stopping just short of a bound, again and again, would jam the descent.
     length = jnp.where((length < line.wall) & (line.wall < high) & ~lower, line.wall, length)
     spent = (line.tries >= 2 * _PATIENCE) | (line.length * line.reach <= eps(gain))

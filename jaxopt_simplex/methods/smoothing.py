@@ -55,9 +55,10 @@ class Smoothing(Stepper[Clouds]):
         # A cloud cut or folded at a face leaves a ripple there uncancelled. So it is moved
         # inward instead, and the bowl reaches back to the face.
         middle = once(space.inset(row(state.bowls, source)[0], radius))
-        offsets = random.bell(state.seed, (self.cloud, space.size), middle.dtype)
+        # Sloping edges cancel a ripple, and a flat top gives the fit twice the leverage of a bell.
+        offsets = random.trapezoid(state.seed, (self.cloud, space.size), middle.dtype)
         # At one fixed radius, a ripple of an unlucky length would leave a steady bias.
-        radius *= 1 - 0.3 * random.uniform(~state.seed, (), middle.dtype)
+        radius *= 1 - 0.2 * random.uniform(~state.seed, (), middle.dtype)
         points = once(middle[None] + once(radius * space.spread)[None] * offsets)
         return Query(once(space.reflect(points)))
 

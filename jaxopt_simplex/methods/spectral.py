@@ -16,6 +16,9 @@ from ..core.problem import Problem
 from ..core.reductions import sums
 from .lanes import Descent, Standing, hopeless, noise_in
 
+#: The most by which a step may exceed the one before.
+_GROWTH = 30
+
 
 class Lanes(NamedTuple):
     x: Array
@@ -62,7 +65,7 @@ class Spectral(Descent[Lanes]):
         span = jnp.sqrt(inner(space.spread, space.spread))
         secant = jnp.where(end > slope, length / (end - slope), jnp.inf)
         shorter = jnp.minimum(state.rate, divide(length, jnp.abs(slope))) / 4
-        rate = jnp.where(good, jnp.minimum(secant, 8 * state.rate), shorter)
+        rate = jnp.where(good, jnp.minimum(secant, _GROWTH * state.rate), shorter)
         # A short first step keeps a lane in the basin where it started.
         rate = jnp.where(fresh, 1e-2 * divide(span, jnp.sqrt(length)), rate)
 
@@ -71,7 +74,7 @@ class Spectral(Descent[Lanes]):
         )
         slight |= length <= (by_precision(length, 1e-7, 1e-5) * span) ** 2
         # A step that was short only because its rate is still growing is no stall.
-        slight &= ~fresh & (~good | (secant < 8 * state.rate))
+        slight &= ~fresh & (~good | (secant < _GROWTH * state.rate))
         age = state.age + live.astype(jnp.int32)
         ended = (slight & state.stalled) | (length == 0) | (fresh & jnp.isinf(answer.values))
         done = state.done | (live & ended) | (age >= _limit(state.x))

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import argmin, once, select
+from ..core.arrays import MAX_COUNT, argmin, once, select
 from ..core.ledger import Entry
 from ..methods.smoothing import Clouds, Smoothing
 from .agreement import Judge
 
 #: The clouds' radii, in spreads. The widest just fits a box.
-RADII = (0.5, 0.2, 0.07)
+RADII = (0.5, 0.15, 0.05)
 _FIRST_STEPS = 4
 
 
@@ -47,7 +47,7 @@ class Schedule(NamedTuple):
             clouds._replace(owed=jnp.where(lives > 0, owed, 0)),
             jnp.minimum(top, self.record),
             lives,
-            jnp.where(self.lives > 0, nfev + nfev // 2, self.alarm),
+            jnp.where(self.lives > 0, nfev + jnp.minimum(nfev, MAX_COUNT - nfev), self.alarm),
         )
         # Later tracks start with a tenth of the effort so far, and half of them look closer.
         depth = random.uniform(clouds.seed, (), top.dtype) * jnp.minimum(self.alarm, 1).astype(

@@ -24,6 +24,7 @@ from ..core.checks import settings, static
 from ..core.ledger import Entry, Ledger
 from ..core.method import Method, Outcome, drive, repeat
 from ..core.problem import Problem
+from ..methods import funnel
 from ..methods.lanes import Descent, Standing
 from ..methods.quasi_newton import QuasiNewton
 from ..methods.smoothing import Smoothing
@@ -31,9 +32,12 @@ from ..methods.spectral import Spectral
 from .agreement import Judge, Tally
 from .cloud_schedule import RADII, Schedule
 from .kicks import Homes, kick
+from .survey import Survey
 
 #: How many of a batch of slow lanes are polished, best first, before the rest are dropped.
 _SECOND_CHANCES = 4
+#: The lane that starts at the bottom of the funnel. Those before it follow the clouds.
+_SURVEYOR = 1 + len(RADII)
 
 
 @settings
@@ -42,6 +46,7 @@ class Multistart(Method):
     """The switches are for the benchmark's ablation."""
 
     smoothing: bool = static(True)
+    funnel: bool = static(True)
     kicks: bool = static(True)
     polish: bool = static(True)
     scatter: bool = static(True)
@@ -73,6 +78,7 @@ class _Rounds(NamedTuple):
     held: Array  # slow lanes that wait for the polish
     homes: Homes
     schedule: Schedule
+    survey: Survey | None
     tally: Tally
     typical: Array
     by_chance: Array  # the best minimum that a random start has led to
@@ -90,6 +96,7 @@ class _Search:
         self.descent: Descent[Any] = Spectral() if simple else QuasiNewton(dense_limit=64)
         self.polishes = simple and stages.polish
         self.smooths = space.convex and stages.smoothing
+        self.surveys = simple and stages.funnel and funnel.terms(space.size) <= funnel.MAX_TERMS
         self.width = 32 if space.size <= (512 if simple else 16) else 8
         self.lane = jnp.asarray(np.arange(self.width, dtype=np.int32))
         self.quorum = 2 * self.width if space.size <= 16 else self.width * 3 // 4
@@ -104,6 +111,7 @@ class _Search:
             held=self.lane < 0,
             homes=Homes(points, jnp.full(self.width, worst), 0 * self.lane),
             schedule=Schedule.asleep(self.start, random.fold(self.seed, 2**30)),
+            survey=Survey.empty(points) if self.surveys else None,
             tally=Tally(jnp.int32(0), no, ledger.nfev),
             typical=worst,
             by_chance=worst,
@@ -114,6 +122,8 @@ class _Search:
     def round(self, ledger: Ledger, state: _Rounds) -> tuple[Ledger, _Rounds]:
         problem, before, schedule = self.problem, ledger.best, state.schedule
         guided = (schedule.lives > 0) & (self.lane >= 1) & (self.lane <= len(RADII))
+        if state.survey is not None:
+            guided |= state.survey.leads & (self.lane == _SURVEYOR)
         if self.smooths:
             ledger, clouds = drive(Smoothing(), problem, ledger, schedule.clouds)
             state = state._replace(schedule=schedule._replace(clouds=clouds))
@@ -147,6 +157,8 @@ class _Search:
         learnt = kick(space, select(own, homes.points, best.point[None]), homes.points, seeds[0])
         bottoms = state.schedule.clouds.bowls[:, 0]
         bottoms = jnp.pad(bottoms, ((1, self.width - 1 - len(RADII)), (0, 0)))
+        if state.survey is not None:
+            bottoms = select(lane == _SURVEYOR, state.survey.bottom[None], bottoms)
         learnt = space.reflect(
             once(select(guided, jnp.clip(bottoms, space.lower[None], space.upper[None]), learnt))
         )
@@ -221,8 +233,17 @@ class _Search:
             wanted = (state.number == 0) | tally.split
             led = scores[1 : 1 + len(RADII)]
             schedule = schedule.advance(judge, led, by_chance, best, ledger.nfev, wanted)
+        survey = state.survey
+        if survey is not None:
+            won = improved & ~judge.below(best.value, scores[_SURVEYOR])
+            survey = survey.note(
+                state.number, now.points, jnp.where(now.unfinished, jnp.inf, scores)
+            )
+            wanted = tally.split & ~ledger.stopped
+            survey = survey.advance(self.problem.space, state.number, best, won, wanted)
         return state._replace(
             number=state.number + 1,
+            survey=survey,
             homes=state.homes.update(judge, now.done & ~state.held, now.points, scores),
             schedule=schedule,
             tally=tally,
