@@ -86,17 +86,26 @@ def at_top_level() -> bool:
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """On a CPU, the kernel generator that compiles in half the time, if XLA still has it."""
-    options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 2,
-    }
+def _accepted(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _compiler_options() -> dict[str, Any]:
+    """What shortens a first call on a CPU, as far as this XLA has it.
+
+    The older kernel generator compiles in half the time. LLVM's level 2 saves a sixth more, and
+    its code runs within 2% of level 3's.
+    """
+    if jax.default_backend() != "cpu":
         return {}
-    return options
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if not jax.config.values.get("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 2
+    return {option: value for option, value in options.items() if _accepted(option, value)}
 
 
 class _Staged(NamedTuple):
