@@ -53,6 +53,7 @@ class Problem:
             return self._by_differences(ledger, query)
         if not gradients:
             ledger, points, measured = self.call(ledger, query)
+            measured = measured._replace(fun=once(measured.fun))
             return self.record(ledger, query._replace(points=points), measured)
         ledger, points, granted = self._admit(ledger, query)
         both = jax.vmap(jax.grad(self._merit_at, has_aux=True))

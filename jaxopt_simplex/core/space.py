@@ -33,6 +33,10 @@ class Space(Protocol):
         """False if `max_nonzero` cuts the domain into faces."""
 
     @property
+    def boundless(self) -> bool:
+        """Whether every part is `Unbounded`, so that no point lies on a face."""
+
+    @property
     def unit(self) -> Array:
         """The user's variable is `unit` times the coordinate."""
 

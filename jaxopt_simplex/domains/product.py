@@ -99,6 +99,7 @@ class ProductSpace:
         self.size = sum(block.unit.size for block in self._blocks)
         self.dim = sum(block.dim for block in self._blocks)
         self.convex = all(getattr(block, "max_nonzero", None) is None for block in self._blocks)
+        self.boundless = all(isinstance(part, Unbounded) for part in parts)
         self.unit, self.lower, self.upper, self.center, self.width, self.spread = (
             self._join([getattr(block, name) for block in self._blocks])
             for name in ("unit", "lower", "upper", "center", "width", "spread")

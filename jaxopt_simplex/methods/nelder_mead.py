@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import by_precision, divide, eps, matmul, select
+from ..core.arrays import by_precision, divide, eps, matmul, once, select
 from ..core.checks import Rule, settings
 from ..core.ledger import Answer, Ledger, Query
 from ..core.method import Method, Outcome, Stepper, drive, repeat
@@ -214,8 +214,11 @@ class _Iteration(Stepper[_Descent]):
 
 def _on_bound(space: Space, points: Array) -> Array:
     """The coordinates at a bound, but for the dust that projection onto a simplex leaves."""
-    gaps = jnp.minimum(points - space.lower[None], space.upper[None] - points)
-    return gaps <= 16 * eps(points) * space.width[None]
+    if space.boundless:
+        return jnp.zeros(points.shape, bool)
+    dust = 16 * eps(points) * space.width
+    low, high = once((space.lower + dust, space.upper - dust))
+    return (points <= low[None]) | (points >= high[None])
 
 
 def _axes(space: Space, point: Array, edge: Array) -> Array:

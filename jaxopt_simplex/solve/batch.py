@@ -15,12 +15,14 @@ from ..core.checks import is_traced, whole
 from .captured import captured
 from .programs import equations
 from .progress import counting_solves
-from .staging import Skeleton, split, split_fixing_ints, staged
+from .staging import Skeleton, at_top_level, split, split_fixing_ints, staged
 
 #: The memory that one chunk may take on an accelerator.
 _CHUNK_BYTES = 2**30
 #: How many arrays the size of its largest operation a solve is taken to hold at once.
 _LIVE_ARRAYS = 8
+#: The most numbers in a result that is stored together with others.
+_SMALL = 32
 
 
 class _Plan(NamedTuple):
@@ -29,6 +31,7 @@ class _Plan(NamedTuple):
     solve: Callable[..., Any]
     mesh: Mesh | None
     chunk_size: int | None
+    final: bool  # no transformation follows, so every result is kept and none is differentiated
 
 
 def batch(
@@ -64,7 +67,7 @@ def batch(
         size = _size(args, kwargs)
         arrays, skeleton = split((args, kwargs))
         devices = None if mesh is None else _usable(mesh, arrays)
-        held, plan = split_fixing_ints(_Plan(solve, devices, chunk_size))
+        held, plan = split_fixing_ints(_Plan(solve, devices, chunk_size, at_top_level()))
         results = _run(
             staged(_program, plan, skeleton, context=captured(solve)).here, held, arrays, size
         )
@@ -161,13 +164,35 @@ def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | 
         padded = [_pad(array, chunks * chunk) for array in arrays]
         return jax.tree.map(lambda a: a[:size], map_chunks(one, padded, chunk))
     if owned is None or not (on_host or program.effects):
-        return lax.map(one, arrays)
+        return _map_packed(one, arrays, shapes) if plan.final else lax.map(one, arrays)
 
     def skip(row: list[Array]) -> PyTree:
         return jax.tree.map(jnp.zeros_like, shapes)
 
     wanted = jnp.arange(size, dtype=owned.dtype) < owned
     return lax.map(lambda pair: lax.cond(pair[0], one, skip, pair[1]), (wanted, arrays))
+
+
+def _map_packed(one: Callable[[list[Array]], PyTree], arrays: list[Array], shapes: Any) -> PyTree:
+    """`lax.map`, storing the small results of each dtype as one row.
+
+    Each store is a kernel, and the dozen of a `Result` took as long as a small solve itself.
+    """
+    leaves, structure = jax.tree.flatten(shapes)
+    rows: dict[Any, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        small = 0 < leaf.size <= _SMALL and not leaf.weak_type
+        rows.setdefault(str(leaf.dtype) if small else index, []).append(index)
+
+    def packed(row: list[Array]) -> list[Array]:
+        results = jax.tree.leaves(one(row))
+        return [lax.concatenate([results[i].ravel() for i in own], 0) for own in rows.values()]
+
+    for own, table in zip(rows.values(), lax.map(packed, arrays), strict=True):
+        columns = lax.split(table, [leaves[index].size for index in own], 1)
+        for index, column in zip(own, columns, strict=True):
+            leaves[index] = column.reshape(len(table), *leaves[index].shape)
+    return structure.unflatten(leaves)
 
 
 def _chunk_size(plan: _Plan, jaxpr: Any) -> int:
