@@ -9,9 +9,9 @@ learns nothing from the pair.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..core.arrays import divide, once
+from ..core.arrays import divide, once, select
 from ..core.reductions import apply, combine, sums
 
 
@@ -37,22 +37,29 @@ class Dense(NamedTuple):
 
     def learn(self, lesson: Lesson, gradient: Array) -> tuple["Dense", Array]:
         s, y, inverse, keep, scale, metric = lesson
-        restart = keep == 0
-        diagonal = once(jnp.where(restart, scale, 0)[:, None] * metric)
-        old_y = jnp.where(restart[:, None], 0, apply(self.matrix, y))
-        old_bend, new_bend = sums(y * old_y, y * diagonal * y)
+        matrix = _restarted(self.matrix, keep == 0, scale[:, None] * metric)
+        old_y = apply(matrix, y)
+        (bend,) = sums(y * old_y)
         # BFGS is slow to enlarge a matrix that is too small, so scale it up first (Al-Baali).
-        keep = keep * jnp.clip(divide(1, inverse * old_bend), 1, 10)
-        new_y, bend = keep[:, None] * old_y + diagonal * y, keep * old_bend + new_bend
-        a, keep = once((inverse[:, None] * ((1 + inverse * bend)[:, None] / 2 * s - new_y), keep))
-        eye = jnp.eye(s.shape[-1], dtype=bool)[None]
-        kept = jnp.where(
-            restart[:, None, None],
-            jnp.where(eye, diagonal[:, None, :], 0),
-            keep[:, None, None] * self.matrix,
-        )
-        matrix = kept + (a[:, :, None] * s[:, None, :] + s[:, :, None] * a[:, None, :])
+        keep = jnp.where(keep == 0, 1, keep * jnp.clip(divide(1, inverse * bend), 1, 10))
+        a = (1 + inverse * keep * bend)[:, None] / 2 * s - keep[:, None] * old_y
+        a, keep = once((inverse[:, None] * a, keep))
+        change = a[:, :, None] * s[:, None, :] + s[:, :, None] * a[:, None, :]
+        matrix = keep[:, None, None] * matrix + change
         return Dense(matrix), apply(matrix, gradient)
+
+
+def _restarted(matrices: Array, which: Array, diagonals: Array) -> Array:
+    """`matrices`, with those of the lanes `which` made diagonal.
+
+    A loop that seldom runs does this in place. As part of every update it doubled the time.
+    """
+
+    def restart(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        eye = jnp.eye(matrices.shape[-1], dtype=bool)[None]
+        return jnp.array(False), select(which, jnp.where(eye, diagonals[:, None], 0), carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], restart, (jnp.any(which), matrices))[1]
 
 
 class Limited(NamedTuple):
