@@ -7,13 +7,19 @@ from jax import Array
 
 from ..core import random
 from ..core.arrays import MAX_COUNT, argmin, once, select
-from ..core.ledger import Entry
-from ..methods.smoothing import Clouds, Smoothing
+from ..core.ledger import Entry, Ledger
+from ..core.method import drive
+from ..core.problem import Problem
+from ..methods.smoothing import CLOUD, Clouds, Smoothing
 from .agreement import Judge
 
 #: The clouds' radii, in spreads. The widest just fits a box.
 RADII = (0.5, 0.15, 0.05)
 _FIRST_STEPS = 4
+#: XLA shares a kernel between CPU cores only if its arrays hold about this many numbers.
+_SHARED = 36_000
+#: With fewer variables, a batch of that size is more than most searches need in all.
+_MANY = 80
 
 
 class Schedule(NamedTuple):
@@ -28,6 +34,23 @@ class Schedule(NamedTuple):
     def asleep(cls, start: Array, seed: Array) -> "Schedule":
         clouds = Smoothing().begin(start, jnp.array(RADII, start.dtype), seed)
         return cls(clouds, jnp.full((), jnp.inf, start.dtype), jnp.int32(0), jnp.int32(0))
+
+    def serve(self, problem: Problem, ledger: Ledger) -> tuple[Ledger, "Schedule"]:
+        """Take the steps that are owed: singly while a track travels, and then in wide batches."""
+        size, single = problem.space.size, Smoothing()
+        # A second loop takes half a second to compile; with constraints, it would seldom run.
+        stride = -(-_SHARED // (CLOUD * size)) if size >= _MANY and problem.limits is None else 1
+
+        def settled(clouds: Clouds) -> Array:
+            return single.done(clouds) | jnp.all(clouds.steps >= _FIRST_STEPS)
+
+        until = settled if stride > 1 else None
+        ledger, clouds = drive(single, problem, ledger, self.clouds, until)
+        if stride > 1:
+            # A small debt is not worth a whole batch.
+            clouds = clouds._replace(owed=jnp.where(4 * clouds.owed >= stride, clouds.owed, 0))
+            ledger, clouds = drive(Smoothing(stride), problem, ledger, clouds)
+        return ledger, self._replace(clouds=clouds)
 
     def advance(
         self, judge: Judge, scores: Array, by_chance: Array, best: Entry, nfev: Array, wanted: Array

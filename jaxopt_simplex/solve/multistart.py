@@ -27,7 +27,6 @@ from ..core.problem import Problem
 from ..methods import funnel
 from ..methods.lanes import Descent, Standing
 from ..methods.quasi_newton import QuasiNewton
-from ..methods.smoothing import Smoothing
 from ..methods.spectral import Spectral
 from .agreement import Judge, Tally
 from .cloud_schedule import RADII, Schedule
@@ -125,8 +124,8 @@ class _Search:
         if state.survey is not None:
             guided |= state.survey.leads & (self.lane == _SURVEYOR)
         if self.smooths:
-            ledger, clouds = drive(Smoothing(), problem, ledger, schedule.clouds)
-            state = state._replace(schedule=schedule._replace(clouds=clouds))
+            ledger, schedule = schedule.serve(problem, ledger)
+            state = state._replace(schedule=schedule)
         state = self._restart(state, ledger.best, guided)
 
         def enough(lanes: Any) -> Array:
