@@ -49,6 +49,7 @@ class Lanes(NamedTuple):
     model: Dense | Limited
     fresh: Array  # the trial is a start, to be taken whatever its value
     plain: Array  # the model holds no curvature yet
+    concave: Array  # a step has curved downward all the way to a face
     flattest: Array  # the smallest gradient so far
     stalls: Array
     age: Array
@@ -87,6 +88,7 @@ class QuasiNewton(Descent[Lanes]):
             model=(Dense if problem.space.size <= self.dense_limit else Limited).empty(points),
             fresh=no,
             plain=no,
+            concave=no,
             flattest=worst,
             stalls=none,
             age=none,
@@ -184,6 +186,7 @@ class QuasiNewton(Descent[Lanes]):
             model=model,
             fresh=again,
             plain=(state.plain & ~curved) | failed,
+            concave=(state.concave & ~started) | (stepped & (bend < 1e-3 * slope)),
             flattest=jnp.where(started | flatter, steepness, state.flattest),
             stalls=stalls,
             age=age,

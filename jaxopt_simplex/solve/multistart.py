@@ -182,13 +182,18 @@ class _Search:
         point = jnp.where(new, best.point, row(now.points, pick))[None]
         single = polish.idle(self.problem, point)
         single = polish.restart(self.problem, single, (new | slow)[None], point, best.value)
-        ledger, single = drive(polish, self.problem, ledger, single)
+
+        # A function that curves down to the faces has minima on many, so one is not worth much.
+        def enough(single: Any) -> Array:
+            return single.done[0] | ((state.number == 0) & single.concave[0])
+
+        ledger, single = drive(polish, self.problem, ledger, single, enough)
         end, polished = polish.standing(single), slow & (self.lane == pick)
         points, score = select(polished, (end.points, end.score), (now.points, now.score))
         waiting = now.unfinished & ~polished & (new | slow)
         state = state._replace(
             held=waiting & ~due,
-            unpolished=later | (end.unfinished[0] & (end.score[0] < best.value)),
+            unpolished=later | ((end.unfinished | ~end.done)[0] & (end.score[0] < best.value)),
         )
         return ledger, state, now._replace(points=points, score=score), polished
 
