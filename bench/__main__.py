@@ -37,13 +37,15 @@ def parse(argv: list[str] | None) -> tuple[list[str], Options]:
     add("--data", type=Path, default=Options.data, metavar="DIR", help="the public problems")
     add("--instances", type=int, help=f"of each problem (default {Options.instances})")
     add("--cap-scale", type=float, default=Options.cap_scale, help="multiplies every time cap")
-    add("--patience", type=int, default=Options.patience, help="first failures that stop a solver")
+    add("--patience", type=int, help="first failures that stop a peer (default: none do)")
     given = parser.parse_args(argv)
     names = given.only.split(",")
     if unknown := [name for name in names if name not in SUITES]:
         parser.error(f"no suite is called {unknown[0]!r}; choose from {', '.join(SUITES)}")
     if given.instances is None:
         given.instances = QUICK_INSTANCES if given.quick else Options.instances
+    if given.patience is None:
+        given.patience = given.instances
     if not (given.instances > 0 and given.cap_scale > 0 and given.patience > 0):
         parser.error("--instances, --cap-scale and --patience must be positive")
     data = given.data.resolve()

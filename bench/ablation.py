@@ -21,11 +21,12 @@ PROBLEMS = (
     "keller4",
     "Gauss1",
 )
-STAGES = ("smoothing", "kicks", "polish", "scatter")
+STAGES = ("smoothing", "funnel", "kicks", "polish", "scatter")
 METHOD = """\
 The default with gradients, less one stage at a time: `smoothing` (descent on the diffused \
-objective), `kicks` (restarts from disturbed minima), `polish` (quasi-Newton) and `scatter` \
-(sparse and many-magnitude samples, in place of flat ones). The published methods run alone at \
+objective), `funnel` (a quadratic fitted to the minima), `kicks` (restarts from disturbed \
+minima), `polish` (quasi-Newton) and `scatter` (sparse and many-magnitude samples, in place of \
+flat ones). The published methods run alone at \
 their default settings, with new keys until the cap: the Ψ-transform (followed by reflection on a \
 simplex), convection-diffusion, and Nelder–Mead. The last column is the geometric mean of the \
 time over the whole default's, with the cap standing for a solver that never succeeded."""

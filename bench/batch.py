@@ -7,18 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+import jaxopt_simplex as js
 from bench.fresh import in_fresh_process
 from bench.section import Options, Section, duration, figures3, goals, megabytes, table
-from bench.small_solves import ACCURACY, batched, shifts, solved_share, valley
-from bench.timing import timed, warm_time
+from bench.small_solves import ACCURACY, batched, shifts, solve, solved_share, valley
+from bench.timing import in_turn
 
 SUBSAMPLE = 100
 FIRST_EDGE = 0.2
+TURNS = 21
 METHOD = f"""\
 Nelder–Mead from the origin on two-variable Rosenbrock valleys, each with its own shift. Solved \
 means f ≤ {ACCURACY}. Ours stops there by `f_target`. Each peer gets the loosest tolerance, in \
 powers of ten, at which it solves 99% of the first {SUBSAMPLE} problems, or else its most \
 successful one. SciPy calls a plain Python function, and is timed on those {SUBSAMPLE} alone. The \
+ratios are for keeping x alone. Rivals take turns, and each time is the median of {TURNS}. The \
 memory and device figures come from fresh processes."""
 
 
@@ -28,10 +31,10 @@ def _optimistix(tolerance, optima):
 
     solver = optimistix.NelderMead(rtol=tolerance, atol=tolerance, adelta=FIRST_EDGE)
 
-    def solve(shift):
+    def one(shift):
         return optimistix.minimise(valley, solver, jnp.zeros(2), shift, max_steps=1000, throw=False)
 
-    return jax.vmap(solve)(optima).value
+    return jax.vmap(one)(optima).value
 
 
 def _scipy(tolerance, optima):
@@ -59,17 +62,19 @@ def _tuned(peer, optima):
 
 def run(options: Options) -> Section:
     """Time the batch against its peers, at a large size, and on two devices."""
-    count, many = (1000, 10**4) if options.quick else (10**4, 10**6)
+    count, many, turns = (1000, 10**4, 3) if options.quick else (10**4, 10**6, TURNS)
     optima = shifts(count)
     few = optima[:SUBSAMPLE]
+    whole = js.batch(solve)
     entrants = [
-        ("`js.batch`", warm_time, batched(), optima, None),
-        ("Optimistix under `vmap`", warm_time, _tuned(_optimistix, few), optima, 10),
-        ("a SciPy loop", timed, _tuned(_scipy, few), few, 300),
+        ("`js.batch`", batched(), optima, None),
+        ("`js.batch`, keeping the whole `Result`", lambda rows: whole(rows).x, optima, None),
+        ("Optimistix under `vmap`", _tuned(_optimistix, few), optima, 10),
+        ("a SciPy loop", _tuned(_scipy, few), few, 300),
     ]
+    runs = in_turn([partial(solver, problems) for _, solver, problems, _ in entrants], turns)
     rows, met, each = [], [], []
-    for name, clock, solver, problems, goal in entrants:
-        seconds, points = clock(solver, problems)
+    for (name, _, problems, goal), (seconds, points) in zip(entrants, runs, strict=True):
         each.append(seconds / len(problems))
         share = solved_share(points, problems)
         rows.append([name, f"{len(problems):,}", duration(each[-1]), f"{share:.2%}"])
@@ -83,8 +88,8 @@ def run(options: Options) -> Section:
     rows.append(["`js.batch`", f"{many:,}", duration(seconds / many), f"{share:.2%}"])
     met.append((f"Peak host memory of {many:,} solves", megabytes(peak), "< 2,000 MB", peak < 2e9))
 
-    on_cpus = partial(in_fresh_process, "bench.small_solves:time_on_all_devices", 3 * count)
-    one, two = (on_cpus(JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES=n) for n in "12")
+    cpus = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    one, two = in_fresh_process("bench.small_solves:times_on_devices", 3 * count, turns, **cpus)
     measured = f"{figures3(one / two)}× ({duration(one)}, {duration(two)})"
     label = f"Two CPU devices against one, {3 * count:,} solves"
     met.append((label, measured, "≥ 1.6×", one / two >= 1.6))

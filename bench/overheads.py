@@ -1,6 +1,7 @@
 """What a solve costs beyond its evaluations."""
 
 from functools import partial
+from statistics import median
 from tempfile import TemporaryDirectory
 
 import jax
@@ -16,30 +17,31 @@ from bench.timing import timed, warm_time
 NEAR_THE_LIMIT = ("keller4", "rastrigin-100-rotated")
 BATCHES = (32, 256, 2048)
 BUDGET = 10**6
+PROCESSES = 3
 METHOD = f"""\
 Warm solves to the optimum are set against as many bare evaluations of \
-`vmap(value_and_grad(fun))`, at the fastest of the batch sizes {BATCHES}. A first call is a whole \
-solve in a fresh process, compilation included: the blend on the simplex, and ten variables in a \
-box. The Python overhead is a one-evaluation solve called directly, less the same solve inside \
-`jax.jit`. The last two rows are two processes in turn, with one `JAX_COMPILATION_CACHE_DIR`."""
+`vmap(value_and_grad(fun))`, timed after each solve, at the fastest of the batch sizes {BATCHES}. \
+A first call is a whole solve, compilation included, and the median of {PROCESSES} fresh \
+processes: the blend on the simplex, and ten variables in a box. The Python overhead is a \
+one-evaluation solve called directly, less the same solve inside `jax.jit`. The last two rows are \
+two processes in turn, with one `JAX_COMPILATION_CACHE_DIR`."""
 
 
-def _solve_cost(problem: Problem, instances: int) -> float:
-    """Return the time for each evaluation of warm solves."""
-    domain, runs = problem.domain.build(), []
-    for index in (0, *range(instances)):
-        args, target = problem.instance(index)
-        settings = {"args": args, "key": index, "f_target": target, "max_evals": BUDGET}
-        runs.append(timed(js.minimize, problem.fun, domain, **settings))
-    return sum(seconds for seconds, _ in runs[1:]) / sum(int(r.nfev) for _, r in runs[1:])
-
-
-def _bare_cost(problem: Problem) -> float:
-    """Return the least time for each value and gradient."""
-    rng, (args, _) = np.random.default_rng(0), problem.instance(0)
+def _costs(problem: Problem, instances: int) -> tuple[float, float]:
+    """Return the time for each evaluation in warm solves, and the least for a bare one."""
+    domain, rng = problem.domain.build(), np.random.default_rng(0)
     points = np.array([problem.domain.sample(rng) for _ in range(max(BATCHES))])
-    bare = jax.jit(jax.vmap(jax.value_and_grad(problem.fun), in_axes=(0, *[None] * len(args))))
-    return min(warm_time(bare, jax.device_put(points[:size]), *args)[0] / size for size in BATCHES)
+    batches = [jax.device_put(points[:size]) for size in BATCHES]
+    bare = jax.jit(jax.vmap(jax.value_and_grad(lambda x, args: problem.fun(x, *args)), (0, None)))
+    runs = []
+    for index in (0, *range(instances)):
+        args, target = jax.block_until_ready(problem.instance(index))
+        settings = {"args": args, "key": index, "f_target": target, "max_evals": BUDGET}
+        seconds, result = timed(js.minimize, problem.fun, domain, **settings)
+        each = [warm_time(bare, batch, args, seconds=0.03)[0] / len(batch) for batch in batches]
+        runs.append((seconds, *(int(result.nfev) * np.array([1, *each]))))
+    solving, nfev, *evaluating = np.sum(runs[1:], axis=0)
+    return solving / nfev, min(evaluating) / nfev
 
 
 def _python_overhead(problem: Problem) -> float:
@@ -60,7 +62,7 @@ def run(options: Options) -> Section:
         if name not in problems:
             notes.append(f"Left out, for want of its data: {name}.")
             continue
-        solve, bare = _solve_cost(problems[name], options.instances), _bare_cost(problems[name])
+        solve, bare = _costs(problems[name], 2 * options.instances)
         measured = f"{figures3(solve / bare)}× ({duration(solve)} against {duration(bare)} each)"
         rows.append((f"Solve over bare evaluations, {name}", measured, "≤ 2×", solve <= 2 * bare))
     rows.append(_under("Python overhead of a call", _python_overhead(problems["blend"]), 1e-3))
@@ -69,7 +71,7 @@ def run(options: Options) -> Section:
 
     first_call = partial(in_fresh_process, "bench.first_calls:first_call")
     for name in [] if options.quick else DEFAULTS:
-        rows.append(_under(f"First call, {name}", first_call(name), 4))
+        rows.append(_under(f"First call, {name}", median(map(first_call, [name] * PROCESSES)), 4))
     with TemporaryDirectory() as cache:
         caching = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": cache}
         caching["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

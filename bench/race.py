@@ -19,9 +19,9 @@ from bench.section import Options, Section, duration, figures3, table
 
 RATIO_NOTE = (
     "The speed-up is the best peer's expected time over ours. “≥” marks a lower bound: no peer "
-    "succeeded, and the cap stands for their time, or one that stopped early had spent less in all "
-    "than the best one needs. “≤” marks an upper bound: we never succeeded, and all the time we "
-    "spent stands for ours. A problem that nobody solved is left out of the means."
+    "succeeded, and one cap stands for their time, or one that failed had spent less in all than "
+    "the best one needs. “≤” marks an upper bound: we never succeeded, and all the time we spent "
+    "stands for ours. A problem that nobody solved is left out of the means."
 )
 
 
@@ -147,5 +147,7 @@ def summarise(
     ]
     caption = "Expected time to the optimum. A solver that never succeeded has no mark."
     figures = {caption: _plot(heats)} if find_spec("matplotlib") else {}
-    method += f"\n\n{protocol(options)} Ours always runs on every instance."
+    method += f"\n\n{protocol(options)}"
+    if options.patience < options.instances:
+        method += " Ours always runs on every instance."
     return Section(title, method, notes + blocks, figures)

@@ -27,7 +27,8 @@ makes small calls cheaper for the peers. On a GPU the same command runs unchange
 | `--quick` | Runs a few problems of each suite, and leaves this page alone. |
 | `--data DIR` | Reads the public problems from `dimacs/`, `nist/` and `orlib/` in that folder. |
 | `--cap-scale 10` | Multiplies every time cap. The caps are short, and peers solve more with longer ones. |
-| `--instances 30 --patience 30` | Runs every solver on 30 instances, however often it fails. |
+| `--instances 30` | Runs every solver on 30 instances. |
+| `--patience 2` | Saves time: a peer that fails its first 2 instances skips the rest. |
 """  # noqa: E501
 
 

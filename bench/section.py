@@ -17,7 +17,7 @@ class Options:
     instances: int = 10
     cap_scale: float = 1.0
     """Multiplies every problem's wall-clock cap."""
-    patience: int = 2
+    patience: int = 10
     """A solver that fails this many first instances of a problem is not run on the rest."""
 
 

@@ -1,12 +1,14 @@
 """Many two-variable Nelder-Mead solves: the job that the batch and scaling suites time."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_simplex as js
 from bench.problems import functions
-from bench.timing import peak_process_memory, timed, warm_time
+from bench.timing import in_turn, peak_process_memory, timed
 
 ACCURACY = 1e-8
 valley = functions.moved(functions.rosenbrock)
@@ -40,7 +42,8 @@ def time_and_memory(count: int) -> tuple[float, int, float]:
     return seconds, peak_process_memory(), solved_share(points, optima)
 
 
-def time_on_all_devices(count: int) -> float:
-    """Return the warm time of ``count`` solves on a mesh of every device."""
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("solves",))
-    return warm_time(batched(mesh=mesh), jnp.asarray(shifts(count)), seconds=1)[0]
+def times_on_devices(count: int, turns: int) -> list[float]:
+    """Return the warm times of ``count`` solves on one device and on two."""
+    meshes = [jax.sharding.Mesh(np.array(jax.devices()[:n]), ("solves",)) for n in (1, 2)]
+    calls = [partial(batched(mesh=mesh), shifts(count)) for mesh in meshes]
+    return [seconds for seconds, _ in in_turn(calls, turns)]

@@ -1,6 +1,6 @@
 """Clocks and memory gauges for JAX calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -24,6 +24,16 @@ def warm_time(call: Callable[..., Any], *args: Any, seconds: float = 0.3) -> tup
     while perf_counter() < deadline:
         times.append(timed(call, *args)[0])
     return median(times), result
+
+
+def in_turn(calls: Sequence[Callable[[], Any]], turns: int) -> list[tuple[float, Any]]:
+    """Return each call's median warm time and its result.
+
+    The calls take turns, so that a machine whose speed drifts favours none of them.
+    """
+    results = [timed(call)[1] for call in calls]
+    times = [[timed(call)[0] for call in calls] for _ in range(turns)]
+    return list(zip(map(median, zip(*times, strict=True)), results, strict=True))
 
 
 def program_memory(compiled: Any) -> int:
