@@ -72,6 +72,15 @@ def test_any_pytree_and_size_with_one_trace(chunk_size):
     assert_allclose(slope, np.cos(np.arange(7)))
 
 
+def test_results_of_every_kind_come_back_as_from_vmap():
+    def work(a):
+        return a, 1.0, a > 1, jnp.arange(3) * a.astype(int), jnp.eye(2) * a, jnp.full((7, 9), a), -a
+
+    rows = jnp.arange(4.0)
+    for ours, theirs in zip(js.batch(work)(rows), jax.vmap(work)(rows), strict=True):
+        assert jax.typeof(ours) == jax.typeof(theirs) and np.array_equal(ours, theirs)
+
+
 def test_a_black_box_is_not_called_for_padding():
     calls = []
     box = js.black_box(lambda x, a: calls.append(a) or (x - a) ** 2)

@@ -71,6 +71,8 @@ def test_random_numbers_have_their_distributions_and_are_uncorrelated():
     }
     for name, values in draws.items():
         assert stats.kstest(np.asarray(values), name).pvalue > 1e-3
+    sloped = np.asarray(random.trapezoid(random.fold(SEED, 2), (50_000,), float))
+    assert stats.kstest(sloped, stats.trapezoid(0.25, 0.75, -1, 2).cdf).pvalue > 1e-3
     streams = jax.vmap(lambda i: random.uniform(random.fold(SEED, i), (5000,), float))(
         jnp.arange(40)
     )

@@ -80,6 +80,16 @@ def select(mask: Array, yes: T, no: Any) -> T:
     return jax.tree.map(pick, yes, no)
 
 
+def equal_chunks(length: int, most: int) -> tuple[int, int]:
+    """The size of the fewest equal chunks of at most `most`, and `length` rounded up to them.
+
+    A shorter last chunk would compile the mapped function a second time.
+    """
+    chunks = -(-length // most)
+    chunk = -(-length // chunks)
+    return chunk, chunks * chunk
+
+
 def map_chunks(fun: Any, xs: PyTree, chunk: int) -> PyTree:
     """`lax.map` over `vmap` chunks that divide the length; `batch_size=` fails on empty outputs."""
     if chunk == 1:

@@ -13,6 +13,8 @@ from jax import Array, lax
 
 from .arrays import matmul
 
+_Merge = Callable[[list[Array], list[Array]], list[Array]]
+
 #: The longest axis that XLA reduces in one kernel anyway.
 _SHORT = 32
 #: Past this length, sums are left to XLA's tree, which rounds less.
@@ -25,12 +27,12 @@ def sums(*terms: Array, axis: int = -1) -> list[Array]:
     """The sum of each of `terms`, which broadcast together."""
     if max(term.shape[axis] for term in terms) > _LONG:
         return [jnp.sum(term, axis, term.dtype) for term in _broadcast(terms)]
-    return _reduce(lax.add, 0, terms, axis)
+    return _reduce(_add, 0, terms, axis)
 
 
 def maxima(*terms: Array, axis: int = -1) -> list[Array]:
     """The greatest entry of each of `terms`, which are floats and broadcast together."""
-    return _reduce(lax.max, -np.inf, terms, axis)
+    return _reduce(_max, -np.inf, terms, axis)
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
@@ -52,19 +54,18 @@ def _broadcast(terms: tuple[Array, ...]) -> list[Array]:
     return [term if term.shape == shape else jnp.broadcast_to(term, shape) for term in terms]
 
 
-def _reduce(
-    merge: Callable[[Array, Array], Array], neutral: float, terms: tuple[Array, ...], axis: int
-) -> list[Array]:
+def _reduce(merge: _Merge, neutral: float, terms: tuple[Array, ...], axis: int) -> list[Array]:
     operands = _broadcast(terms)
     axes = (axis % operands[0].ndim,)
     if len(operands) == 1 and operands[0].shape[axis] > _SHORT:
         operands *= 2
     starts = [np.array(neutral, operand.dtype) for operand in operands]
-    return lax.reduce(operands, starts, _PAIRWISE[merge], axes)[: len(terms)]
+    return lax.reduce(operands, starts, merge, axes)[: len(terms)]
 
 
-# JAX traces a reducer once for each function object.
-_PAIRWISE = {
-    merge: lambda left, right, merge=merge: list(map(merge, left, right))
-    for merge in (lax.add, lax.max)
-}
+def _add(left: list[Array], right: list[Array]) -> list[Array]:
+    return list(map(lax.add, left, right))
+
+
+def _max(left: list[Array], right: list[Array]) -> list[Array]:
+    return list(map(lax.max, left, right))

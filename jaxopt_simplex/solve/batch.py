@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ..core.arrays import PyTree, map_chunks
+from ..core.arrays import PyTree, equal_chunks, map_chunks
 from ..core.checks import is_traced, whole
 from .captured import captured
 from .programs import equations
@@ -157,11 +157,9 @@ def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | 
     on_host = any(
         step.params.get("vmap_method") == "sequential" for step in equations(program.jaxpr)
     )
-    chunks = size if on_host else -(-size // _chunk_size(plan, program.jaxpr))
-    chunk = -(-size // chunks)
+    chunk, length = equal_chunks(size, 1 if on_host else _chunk_size(plan, program.jaxpr))
     if chunk > 1:
-        # Equal chunks, since a shorter last one would compile the solve a second time.
-        padded = [_pad(array, chunks * chunk) for array in arrays]
+        padded = [_pad(array, length) for array in arrays]
         return jax.tree.map(lambda a: a[:size], map_chunks(one, padded, chunk))
     if owned is None or not (on_host or program.effects):
         return _map_packed(one, arrays, shapes) if plan.final else lax.map(one, arrays)
@@ -192,7 +190,7 @@ def _map_packed(one: Callable[[list[Array]], PyTree], arrays: list[Array], shape
         columns = lax.split(table, [leaves[index].size for index in own], 1)
         for index, column in zip(own, columns, strict=True):
             leaves[index] = column.reshape(len(table), *leaves[index].shape)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _chunk_size(plan: _Plan, jaxpr: Any) -> int:

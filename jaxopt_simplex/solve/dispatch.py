@@ -1,5 +1,6 @@
 """Getting a checked request to its compiled program."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -63,10 +64,16 @@ def _compile(program: Any, *numbers: list[Any]) -> Callable[[], Result]:
     return call
 
 
+@dataclasses.dataclass
+class _Notes:
+    """What earlier calls have learnt about some functions and args."""
+
+    fixed_ints: bool = False
+
+
 @functools.lru_cache(maxsize=64)
-def _notes_on(functions: Skeleton) -> set[str]:
-    """What earlier calls have learnt about these functions and args."""
-    return set()
+def _notes_on(functions: Skeleton) -> _Notes:
+    return _Notes()
 
 
 def _stage(use: Callable[..., T], functions: Functions, request: tuple[Options, Any]) -> T:
@@ -81,13 +88,13 @@ def _stage(use: Callable[..., T], functions: Functions, request: tuple[Options, 
     numbers, skeleton = split(functions)
     if any(type(number) is int for number in numbers):
         notes = _notes_on(skeleton)
-        if "fixed ints" not in notes:
+        if not notes.fixed_ints:
             try:
                 return use(stage(skeleton, form), numbers, settings)
             except (TypeError, ValueError, IndexError):
                 pass
         numbers, skeleton = split_fixing_ints(functions)
         outcome = use(stage(skeleton, form), numbers, settings)
-        notes.add("fixed ints")
+        notes.fixed_ints = True
         return outcome
     return use(stage(skeleton, form), numbers, settings)

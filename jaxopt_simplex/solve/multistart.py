@@ -3,8 +3,8 @@
 The search goes in rounds over a fixed set of lanes, each running one local descent:
 
 1. Descent on the diffused objective moves its estimates on, if it is earning its share.
-2. Lanes that have ended start again: from those estimates, from random points, or from a
-   disturbed minimum. All descend until enough of them have ended.
+2. Lanes that have ended start again: from those estimates, from the bottom of a funnel fitted to
+   the minima, from random points, or from a disturbed minimum. All descend until enough have ended.
 3. A quasi-Newton polish finishes a new best point, or a lane that was too slow to end.
 
 The first round only samples and polishes, which is all that an easy problem with a target needs.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, eps, map_chunks, row
+from ..core.arrays import MAX_COUNT, eps, equal_chunks, map_chunks, row
 from ..core.ledger import Crossing, Ledger, Query, open_ledger, rounding
 from ..core.method import Method
 from ..core.problem import Problem
@@ -69,10 +69,8 @@ def _map(one: Any, copies: int, chunk: int) -> Copy:
     """`one` for each index, in equal `vmap` chunks. Copies past the last have no budget."""
     if copies == 1:
         return jax.tree.map(lambda a: a[None], one(jnp.int32(0)))
-    chunks = -(-copies // chunk)
-    chunk = -(-copies // chunks)
-    indices = jnp.arange(chunks * chunk, dtype=jnp.int32)
-    mapped = map_chunks(one, indices, chunk)
+    chunk, padded = equal_chunks(copies, chunk)
+    mapped = map_chunks(one, jnp.arange(padded, dtype=jnp.int32), chunk)
     return jax.tree.map(lambda a: a[:copies], mapped)
 
 
