@@ -33,8 +33,9 @@ def rastrigin(x):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
-def test_a_bowl_ends_by_itself(scale):
-    result = solve(lambda x: scale * bowl(x))
+@pytest.mark.parametrize("stretch", [1, np.arange(1, 6)], ids=["round", "stretched"])
+def test_a_bowl_ends_by_itself(scale, stretch):
+    result = solve(lambda x: scale * np.sum(stretch * (x - SHIFT) ** 2, axis=-1))
     assert result.status == js.Status.CONVERGED
     assert result.nfev < 3_000
     np.testing.assert_allclose(result.x, SHIFT, atol=1e-6)

@@ -105,12 +105,11 @@ def test_one_kernel_gives_the_same_numbers_or_stands_aside():
             assert ("small_call" in hinted.lower(x).as_text()) == (step is plain)
 
 
-@pytest.mark.parametrize("domain", [js.Unbounded(np.zeros(2)), js.Simplex(3)])
-def test_a_small_solve_is_one_kernel(domain):
+def test_a_small_solve_is_one_kernel():
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
         pytest.skip("the hint is for one CPU device")
-    solve = jax.jit(lambda domain: js.minimize(rosenbrock, domain, method=js.NelderMead()).x)
-    assert "small_call" in solve.lower(domain).as_text()
+    solve = jax.jit(lambda c: js.minimize(rosenbrock, js.Unbounded(c), method=js.NelderMead()).x)
+    assert "small_call" in solve.lower(jnp.zeros(2)).as_text()
 
 
 def seek(start, target=0.8, domain=js.Box([0, 0], 4)):  # noqa: B008

@@ -26,11 +26,10 @@ _DTYPES = ("bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "flo
 _PLAIN = frozenset(
     """abs add and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call
     concatenate convert_element_type copy cos custom_jvp_call div dynamic_slice eq exp expm1 floor
-    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    optimization_barrier or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor""".split()  # noqa: SIM905
+    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
+    scan select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze stack
+    optimization_barrier stop_gradient sub tan tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 

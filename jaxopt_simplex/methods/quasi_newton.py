@@ -50,6 +50,7 @@ class Lanes(NamedTuple):
     fresh: Array  # the trial is a start, to be taken whatever its value
     plain: Array  # the model holds no curvature yet
     concave: Array  # a step has curved downward all the way to a face
+    first: Array  # the value at the start
     flattest: Array  # the smallest gradient so far
     stalls: Array
     age: Array
@@ -89,6 +90,7 @@ class QuasiNewton(Descent[Lanes]):
             fresh=no,
             plain=no,
             concave=no,
+            first=worst,
             flattest=worst,
             stalls=none,
             age=none,
@@ -130,6 +132,8 @@ class QuasiNewton(Descent[Lanes]):
         slope, bend, weight = sums(state.gradient * s, y * s, (y * spread) * (y * spread))
         noise, gain = noise_in(problem, state.value), state.value - answer.values
         good, failed, line = judge(state.line, gain, slope, bend, noise)
+        blurred = _blurred(problem, state, gain)
+        failed |= blurred & (gain <= 0) & ~good
         searching = live & ~state.fresh
         started, stepped, failed = live & state.fresh, searching & good, searching & failed
         taken, failed = once((started | stepped, failed))
@@ -164,7 +168,7 @@ class QuasiNewton(Descent[Lanes]):
         # A stiff penalty makes a sound descent crawl, so under constraints no lane gives up here.
         lag = hopeless(value, state.rival) if problem.limits is None else jnp.zeros_like(value)
         behind = lag > noise
-        progress = started | (stepped & ((gain > noise + lag) | (flatter & ~behind)))
+        progress = started | (stepped & ~blurred & ((gain > noise + lag) | (flatter & ~behind)))
         stalls = state.stalls + jnp.where(stepped | failed, jnp.where(behind, 3, 1), 0).astype(
             jnp.int32
         )
@@ -187,6 +191,7 @@ class QuasiNewton(Descent[Lanes]):
             fresh=again,
             plain=(state.plain & ~curved) | failed,
             concave=(state.concave & ~started) | (stepped & (bend < 1e-3 * slope)),
+            first=jnp.where(started, value, state.first),
             flattest=jnp.where(started | flatter, steepness, state.flattest),
             stalls=stalls,
             age=age,
@@ -220,6 +225,18 @@ def _movable(space: Space, x: Array, gradient: Array, brisk: Array) -> Array:
     inside = (x > space.lower[None]) & (x < space.upper[None])
     overall, on_face = maxima(*(jnp.abs(space.tangent(gradient, mask)) for mask in (free, inside)))
     return select(brisk & (overall < 2 * on_face), inside, free)
+
+
+def _blurred(problem: Problem, state: Lanes, gain: Array) -> Array:
+    """Whether a trial follows only the bias of finite differences, at the bottom of a bowl.
+
+    Where the least value is 0, rounding never ends such steps. At a kink, steps as short change
+    the value far more, and constraints may need them too.
+    """
+    if problem.measure is not None or problem.limits is not None:
+        return jnp.zeros(gain.shape, bool)
+    short = state.line.length * state.line.reach <= eps(gain) ** 0.5 / 4
+    return short & (jnp.abs(gain) <= 8 * eps(gain) * (state.first - state.value))
 
 
 def _limit(x: Array) -> int:

@@ -112,7 +112,9 @@ class DerivativeFree(Method):
             beaten = _beats(ledger.best, former, _margin(problem, former.value))
             beaten &= ~ended | ~close(space, ledger.best.point, former.point)
             beaten |= ended & (tally.hits == 0) & (not constrained)  # the run did not confirm it
-            simple = state.simple & jnp.where(opening, agrees & (steps < most), ~beaten)
+            # The opening descents must leave evolution most of the budget, to refine a kink.
+            cheap = (steps < most) & (ledger.nfev // (index + 1) <= budget // (3 * openers))
+            simple = state.simple & jnp.where(opening, agrees & cheap, ~beaten)
             resume = (steps >= most) & (most < enough)
             done = (simple & ~opening) | search.settled(problem, after, budget)
             done |= (ledger.nfev >= closing) & search.confirmed(after, budget)
