@@ -105,7 +105,8 @@ class Problem:
         ledger, granted = ledger.admit(wanted, self.measure is None and query.active is not None)
         # Padding repeats a point that is already counted.
         spare = jnp.where(granted[0], query.points[0], ledger.best.point)
-        return ledger, once(jnp.where(granted[:, None], query.points, spare[None])), granted
+        points = jnp.where(granted[:, None], query.points, spare[None])
+        return ledger, points if len(points) == 1 else once(points), granted
 
     def _objective(self, fun: Array) -> Array:
         return self.sign * fun if self.target is None else jnp.abs(fun - self.target)

@@ -36,9 +36,11 @@ class BoxBlock(NamedTuple):
 
     def project(self, points: Array) -> Array:
         far = horizon(points)
-        low, high = jnp.maximum(self.lower, -far), jnp.minimum(self.upper, far)
-        clipped = jnp.clip(points, align(low, points), align(high, points))
-        return jnp.where(jnp.isnan(points), align(self.center, points), clipped)
+        limits = jnp.maximum(self.lower, -far), jnp.minimum(self.upper, far), self.center
+        low, high, center = (align(limit, points) for limit in limits)
+        # Comparisons are cheaper than `clip`, which takes several steps to pass a NaN on.
+        outside = jnp.where(points < low, low, jnp.where(points > high, high, center))
+        return jnp.where((points >= low) & (points <= high), points, outside)
 
     def reflect(self, points: Array) -> Array:
         return self.project(2 * self.project(points) - points)
