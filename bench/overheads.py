@@ -12,7 +12,7 @@ from bench.first_calls import DEFAULTS
 from bench.fresh import in_fresh_process
 from bench.problems import Problem, by_name
 from bench.section import Options, Section, duration, figures3, goals
-from bench.timing import timed, warm_time
+from bench.timing import in_turn, timed, warm_time
 
 NEAR_THE_LIMIT = ("keller4", "rastrigin-100-rotated")
 BATCHES = (32, 256, 2048)
@@ -48,7 +48,8 @@ def _python_overhead(problem: Problem) -> float:
     def solve(key):
         return js.minimize(problem.fun, problem.domain.build(), key=key, max_evals=1)
 
-    return warm_time(solve, 0)[0] - warm_time(jax.jit(solve), 0)[0]
+    (direct, _), (jitted, _) = in_turn([partial(solve, 0), partial(jax.jit(solve), 0)], 300)
+    return direct - jitted
 
 
 def _under(label: str, seconds: float, goal: float) -> tuple[str, str, str, bool]:
