@@ -1,5 +1,6 @@
 """Parts of the default that a whole solve could do without, and so would not show to be wrong."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -68,3 +69,23 @@ def test_the_dense_model_follows_the_textbook_bfgs_and_restarts_one_lane():
         after = left @ before @ left.T + inverse[lane] * np.outer(s[lane], s[lane])
         assert_allclose(model.matrix[lane], after)
         assert_allclose(product[lane], after @ gradient[lane])
+
+
+@pytest.mark.parametrize(("rows", "widest"), [(100, 384), (5000, 32)])
+def test_only_a_light_function_is_evaluated_in_wide_batches(rows, widest):
+    widths = set()
+
+    @jax.custom_batching.custom_vmap
+    def watched(x):
+        return x
+
+    @watched.def_vmap
+    def batched(size, _, x):
+        widths.add(size)
+        return x, True
+
+    def loss(x):
+        return jnp.sum(jnp.cos(jnp.ones((rows, 1)) * (x @ watched(jax.lax.stop_gradient(x)))))
+
+    jax.eval_shape(lambda: js.minimize(loss, js.Box(np.zeros(100), 1)).x)
+    assert max(widths) == widest

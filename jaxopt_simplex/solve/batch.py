@@ -13,7 +13,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from ..core.arrays import PyTree, equal_chunks, map_chunks
 from ..core.checks import is_traced, whole
 from .captured import captured
-from .programs import equations
+from .programs import equations, largest
 from .progress import counting_solves
 from .staging import Skeleton, at_top_level, split, split_fixing_ints, staged
 
@@ -200,11 +200,7 @@ def _chunk_size(plan: _Plan, jaxpr: Any) -> int:
         # Measured on Nelder-Mead and the default: chunks of 8 to 4,096 ran up to five times
         # slower, at best twice as fast, and always compiled for longer.
         return 1
-    largest = 1
-    for equation in equations(jaxpr):
-        values = [variable.aval for variable in equation.outvars if hasattr(variable.aval, "size")]
-        largest = max(largest, sum(value.size * value.dtype.itemsize for value in values))
-    return plan.chunk_size or max(1, _CHUNK_BYTES // (_LIVE_ARRAYS * largest))
+    return plan.chunk_size or max(1, _CHUNK_BYTES // (_LIVE_ARRAYS * largest(jaxpr, in_bytes=True)))
 
 
 def _pad(array: Array, size: int) -> Array:

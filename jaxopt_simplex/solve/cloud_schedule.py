@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +13,7 @@ from ..core.method import drive
 from ..core.problem import Problem
 from ..methods.smoothing import CLOUD, Clouds, Smoothing
 from .agreement import Judge
+from .programs import largest
 
 #: The clouds' radii, in spreads. The widest just fits a box.
 RADII = (0.5, 0.15, 0.05)
@@ -37,9 +39,7 @@ class Schedule(NamedTuple):
 
     def serve(self, problem: Problem, ledger: Ledger) -> tuple[Ledger, "Schedule"]:
         """Take the steps that are owed: singly while a track travels, and then in wide batches."""
-        size, single = problem.space.size, Smoothing()
-        # A second loop takes half a second to compile; with constraints, it would seldom run.
-        stride = -(-_SHARED // (CLOUD * size)) if size >= _MANY and problem.limits is None else 1
+        single, stride = Smoothing(), _stride(problem)
 
         def settled(clouds: Clouds) -> Array:
             return single.done(clouds) | jnp.all(clouds.steps >= _FIRST_STEPS)
@@ -84,3 +84,13 @@ class Schedule(NamedTuple):
             clouds, jnp.where(depth > 0.5, best.value, jnp.inf), jnp.int32(3), going.alarm
         )
         return select(once(wanted & (lives <= 0) & (nfev >= going.alarm)), anew, going)
+
+
+def _stride(problem: Problem) -> int:
+    """The steps in a wide batch: 1 for a function whose own arrays are large enough to share."""
+    space = problem.space
+    # A second loop takes half a second to compile; with constraints, it would seldom run.
+    if space.size < _MANY or problem.limits is not None or problem.measure is None:
+        return 1
+    numbers = max(space.size, largest(jax.make_jaxpr(problem.measure)(space.center).jaxpr))
+    return -(-_SHARED // (CLOUD * numbers))
