@@ -69,7 +69,8 @@ def test_the_published_rosenbrock_run(domain):
     assert result.success
     assert 950 <= result.nit <= 1100
     assert 1e-4 < result.fun < 2.5e-4
-    assert result.x.min() == pytest.approx(0.9806, abs=1e-3)
+    # A change of the bounds in their last bit moves this between 0.9793 and 0.9816.
+    assert result.x.min() == pytest.approx(0.9806, abs=2.5e-3)
 
 
 @pytest.mark.parametrize("gradients", [True, False])
