@@ -15,7 +15,7 @@ from bench.timing import in_turn
 
 SUBSAMPLE = 100
 FIRST_EDGE = 0.2
-TURNS = 21
+TURNS = 41
 METHOD = f"""\
 Nelder–Mead from the origin on two-variable Rosenbrock valleys, each with its own shift. Solved \
 means f ≤ {ACCURACY}. Ours stops there by `f_target`. Each peer gets the loosest tolerance, in \

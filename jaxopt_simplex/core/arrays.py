@@ -1,5 +1,6 @@
 """Small array helpers shared by every layer."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -78,6 +79,18 @@ def select(mask: Array, yes: T, no: Any) -> T:
         return jnp.where(lax.expand_dims(mask, range(mask.ndim, rank)), a, b)
 
     return jax.tree.map(pick, yes, no)
+
+
+def seldom(wanted: Array, change: Callable[[T], T], tree: T) -> T:
+    """`change(tree)` if `wanted`, by a loop that runs once or not at all.
+
+    Unlike `lax.cond` it works in place, and under `vmap` it runs only if some lane wants it.
+    """
+
+    def apply(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.zeros_like(wanted), change(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], apply, (wanted, tree))[1]
 
 
 def equal_chunks(length: int, most: int) -> tuple[int, int]:

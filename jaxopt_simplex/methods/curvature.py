@@ -9,9 +9,9 @@ learns nothing from the pair.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..core.arrays import divide, once, select
+from ..core.arrays import divide, once, seldom, select
 from ..core.reductions import apply, combine, sums
 
 
@@ -50,16 +50,14 @@ class Dense(NamedTuple):
 
 
 def _restarted(matrices: Array, which: Array, diagonals: Array) -> Array:
-    """`matrices`, with those of the lanes `which` made diagonal.
+    """`matrices`, with those of the lanes `which` made diagonal."""
 
-    A loop that seldom runs does this in place. As part of every update it doubled the time.
-    """
+    def restart(old: Array) -> Array:
+        eye = jnp.eye(old.shape[-1], dtype=bool)[None]
+        return select(which, jnp.where(eye, diagonals[:, None], 0), old)
 
-    def restart(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        eye = jnp.eye(matrices.shape[-1], dtype=bool)[None]
-        return jnp.array(False), select(which, jnp.where(eye, diagonals[:, None], 0), carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], restart, (jnp.any(which), matrices))[1]
+    # As part of every update, this doubled its time.
+    return seldom(jnp.any(which), restart, matrices)
 
 
 class Limited(NamedTuple):

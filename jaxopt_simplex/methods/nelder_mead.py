@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import by_precision, divide, eps, matmul, once, select
+from ..core.arrays import by_precision, divide, eps, matmul, once, seldom, select
 from ..core.checks import Rule, settings
 from ..core.ledger import Answer, Ledger, Query
 from ..core.method import Method, Outcome, Stepper, drive, repeat
@@ -125,7 +126,7 @@ class NelderMead(Method):
         def descend(ledger: Ledger, state: _State) -> tuple[Ledger, _State]:
             ledger, descent = drive(self._iteration(problem), problem, ledger, state.descent)
             state = state._replace(descent=descent)
-            return ledger, select(descent.settled, self._rebuild(problem, state), state)
+            return ledger, seldom(descent.settled, partial(self._rebuild, problem), state)
 
         ledger, state = one_kernel(
             lambda: repeat(self.done, descend, ledger, self.init(problem, start, seed))

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arrays import eps
+from ..core.arrays import eps, seldom
 from ..core.space import Space
+from .kernel import suits_kernel
 
 #: The most variables that a method with a vertex for each of them takes.
 MAX_SIZE = 1000
@@ -117,4 +118,8 @@ def advance(
     following = jnp.where(expand, EXPAND, jnp.where(contract, CONTRACT, REFLECT))
     point, value = jnp.where(kept, point, vertices[-1]), jnp.where(kept, value, values[-1])
     polytope = replace_last(polytope, point, value, ~expand)._replace(move=following)
-    return shrink(polytope, coefficients.shrinkage, (move == CONTRACT) & ~kept)
+    failed, factor = (move == CONTRACT) & ~kept, coefficients.shrinkage
+    if suits_kernel(vertices.size):
+        # Inside one kernel a loop's test is free. On a GPU it would be a wait at every step.
+        return seldom(failed, lambda old: shrink(old, factor, jnp.array(True)), polytope)
+    return shrink(polytope, factor, failed)
