@@ -71,8 +71,8 @@ def test_the_dense_model_follows_the_textbook_bfgs_and_restarts_one_lane():
         assert_allclose(product[lane], after @ gradient[lane])
 
 
-@pytest.mark.parametrize(("rows", "widest"), [(100, 384), (5000, 32)])
-def test_only_a_light_function_is_evaluated_in_wide_batches(rows, widest):
+@pytest.mark.parametrize(("rows", "steps", "widest"), [(100, 1, 384), (5000, 1, 32), (9, 9999, 32)])
+def test_only_a_light_function_is_evaluated_in_wide_batches(rows, steps, widest):
     widths = set()
 
     @jax.custom_batching.custom_vmap
@@ -85,7 +85,8 @@ def test_only_a_light_function_is_evaluated_in_wide_batches(rows, widest):
         return x, True
 
     def loss(x):
-        return jnp.sum(jnp.cos(jnp.ones((rows, 1)) * (x @ watched(jax.lax.stop_gradient(x)))))
+        start = jnp.full(rows, x @ watched(jax.lax.stop_gradient(x)))
+        return jnp.sum(jax.lax.fori_loop(0, steps, lambda _, state: jnp.cos(state), start))
 
     jax.eval_shape(lambda: js.minimize(loss, js.Box(np.zeros(100), 1)).x)
     assert max(widths) == widest

@@ -20,6 +20,8 @@ RADII = (0.5, 0.15, 0.05)
 _FIRST_STEPS = 4
 #: XLA shares a kernel between CPU cores only if its arrays hold about this many numbers.
 _SHARED = 36_000
+#: The most numbers that the gradients of a wide batch may hold.
+_HELD = 2**22
 #: With fewer variables, a batch of that size is more than most searches need in all.
 _MANY = 80
 
@@ -88,9 +90,14 @@ class Schedule(NamedTuple):
 
 def _stride(problem: Problem) -> int:
     """The steps in a wide batch: 1 for a function whose own arrays are large enough to share."""
-    space = problem.space
+    space, measure = problem.space, problem.measure
     # A second loop takes half a second to compile; with constraints, it would seldom run.
-    if space.size < _MANY or problem.limits is not None or problem.measure is None:
+    if space.size < _MANY or problem.limits is not None or measure is None:
         return 1
-    numbers = max(space.size, largest(jax.make_jaxpr(problem.measure)(space.center).jaxpr))
-    return -(-_SHARED // (CLOUD * numbers))
+    forward, backward = (
+        largest(jax.make_jaxpr(function)(space.center).jaxpr)
+        for function in (measure, jax.grad(measure, has_aux=True))
+    )
+    # The gradient of a long loop keeps every step, however small its arrays are.
+    stride = -(-_SHARED // (CLOUD * max(space.size, forward)))
+    return stride if stride * CLOUD * backward <= _HELD else 1
