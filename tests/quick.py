@@ -4,15 +4,9 @@ import functools
 
 import jax
 
-
-def _accepted(option):
-    try:
-        jax.jit(abs, compiler_options=dict([option])).lower(1.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
+from jaxopt_simplex.solve.staging import _accepted
 
 # The second makes compilation three times faster, in the versions of XLA that have it.
 _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-jit = functools.partial(jax.jit, compiler_options=dict(filter(_accepted, _OPTIONS.items())))
+_OPTIONS = {option: value for option, value in _OPTIONS.items() if _accepted(option, value)}
+jit = functools.partial(jax.jit, compiler_options=_OPTIONS)

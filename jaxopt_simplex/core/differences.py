@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import divide, eps
+from .arrays import divide, eps, equal_chunks
 from .space import Space
 
 Carry = TypeVar("Carry")
@@ -29,8 +29,7 @@ def differentiate(
     """
     lanes, size = points.shape
     step, partner = space.stencil(points, eps(points) ** 0.5)
-    chunks = -(-size // max(1, _CHUNK // points.size))
-    columns = -(-size // chunks)
+    columns, padded = equal_chunks(size, max(1, _CHUNK // points.size))
     axis = jnp.arange(size, dtype=jnp.int32)[None, None]
 
     def probe(carry: Carry, which: Array) -> tuple[Carry, Array]:
@@ -40,7 +39,7 @@ def differentiate(
         probes = jnp.clip(points[:, None] + move, space.lower[None, None], space.upper[None, None])
         return change(carry, probes, wanted[:, None] & (length[..., 0] != 0))
 
-    order = jnp.arange(chunks * columns, dtype=jnp.int32).reshape(chunks, columns)
+    order = jnp.arange(padded, dtype=jnp.int32).reshape(-1, columns)
     carry, rises = lax.scan(probe, carry, order)
     slopes = divide(jnp.moveaxis(rises, 0, 1).reshape(lanes, -1)[:, :size], step)
     handed = jnp.take_along_axis(slopes, jnp.maximum(partner, 0), axis=1)

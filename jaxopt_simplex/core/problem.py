@@ -106,6 +106,7 @@ class Problem:
         # Padding repeats a point that is already counted.
         spare = jnp.where(granted[0], query.points[0], ledger.best.point)
         points = jnp.where(granted[:, None], query.points, spare[None])
+        # Marking a lone point slowed small Nelder–Mead solves by a fifth on JAX 0.12.
         return ledger, points if len(points) == 1 else once(points), granted
 
     def _objective(self, fun: Array) -> Array:
