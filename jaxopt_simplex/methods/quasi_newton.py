@@ -211,6 +211,14 @@ class QuasiNewton(Descent[Lanes]):
             score, miss = select(settled, (score, miss), (objective, violation))
         return Standing(state.x, score, miss, state.age, state.done, state.age >= _limit(state.x))
 
+    def falls_short(self, state: Lanes, goal: Array) -> Array:
+        """Whether each lane has all but reached a minimum that lies far above `goal`.
+
+        The share is so small since the valley of a regression can promise 1e-9 and still deliver.
+        """
+        (slope,) = sums(state.gradient * state.line.direction)
+        return -slope < 1e-10 * jnp.minimum(state.value - goal, state.first - state.value)
+
     def outcome(self, problem: Problem, state: Lanes) -> Outcome:
         return Outcome(state.done[0] & ~self.standing(state).unfinished[0], state.age[0])
 

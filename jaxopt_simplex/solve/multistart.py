@@ -183,9 +183,12 @@ class _Search:
         single = polish.idle(self.problem, point)
         single = polish.restart(self.problem, single, (new | slow)[None], point, best.value)
 
-        # A function that curves down to the faces has minima on many, so one is not worth much.
         def enough(single: Any) -> Array:
-            return single.done[0] | ((state.number == 0) & single.concave[0])
+            # A function that curves down to the faces has minima on many, so one is worth little.
+            idle = single.concave
+            if self.problem.persist:
+                idle |= polish.falls_short(single, ledger.goal)
+            return (single.done | ((state.number == 0) & idle))[0]
 
         ledger, single = drive(polish, self.problem, ledger, single, enough)
         end, polished = polish.standing(single), slow & (self.lane == pick)

@@ -95,14 +95,16 @@ def _accepted(option: str, value: Any) -> bool:
 
 
 def _compiler_options() -> dict[str, Any]:
-    """What shortens a first call on a CPU, as far as this XLA has it.
-
-    The older kernel generator compiles in half the time. LLVM's level 2 saves a sixth more, and
-    its code runs within 2% of level 3's.
-    """
+    """What shortens a solve or its compilation on a CPU, as far as this XLA has it."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {
+        # The older kernel generator compiles in half the time.
+        "xla_cpu_use_fusion_emitters": False,
+        # A loop copies less of its state at each step.
+        "xla_cpu_copy_insertion_use_region_analysis": True,
+    }
+    # LLVM's level 2 compiles in a sixth less time, and its code runs within 2% of level 3's.
     if not jax.config.values.get("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = 2
     return {option: value for option, value in options.items() if _accepted(option, value)}
