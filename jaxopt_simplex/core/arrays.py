@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -49,9 +50,26 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def where(mask: Any, yes: Any, no: Any) -> Array:
+    """`jnp.where`, which as a nested `jit` would take a twentieth of a first call."""
+    arrays = [choice for choice in (yes, no) if type(choice) not in (int, float)]
+    dtype = getattr(arrays[0], "dtype", None) if arrays else None
+    plain = all(isinstance(a, Array) and a.dtype == dtype and not a.weak_type for a in arrays)
+    if not (arrays and plain and jnp.result_type(yes, no) == dtype):
+        return jnp.where(mask, yes, no)
+    shape = np.broadcast_shapes(*map(np.shape, (mask, yes, no)))
+
+    def fill(a: Any) -> Any:
+        a = np.asarray(a, dtype) if type(a) in (int, float) else a
+        axes = range(len(shape) - a.ndim, len(shape))
+        return a if a.shape == shape else lax.broadcast_in_dim(a, shape, axes)
+
+    return lax.select_n(fill(mask) if np.ndim(mask) else mask, fill(no), fill(yes))
+
+
 def divide(a: Array | float, b: Array) -> Array:
     """a / b, and 0 where b is 0."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    return where(b == 0, 0, a / where(b == 0, 1, b))
 
 
 def align(small: Array, large: Array) -> Array:
@@ -60,8 +78,8 @@ def align(small: Array, large: Array) -> Array:
 
 
 def row(array: Array, index: Array) -> Array:
-    """`array[index]` for an index known to be in range; it traces to one operation."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    """`array[index]` for an index known to be in range, which is quicker to trace."""
+    return lax.squeeze(lax.dynamic_slice_in_dim(array, index, 1, allow_negative_indices=False), [0])
 
 
 def argmin(values: Array) -> Array:
@@ -76,7 +94,7 @@ def select(mask: Array, yes: T, no: Any) -> T:
         if a is b:
             return a
         rank = max(jnp.ndim(a), jnp.ndim(b))
-        return jnp.where(lax.expand_dims(mask, range(mask.ndim, rank)), a, b)
+        return where(lax.expand_dims(mask, range(mask.ndim, rank)), a, b)
 
     return jax.tree.map(pick, yes, no)
 
@@ -136,5 +154,5 @@ def power_of_two(x: Array) -> Array:
     """
     whole, fraction_bits = by_precision(x, (jnp.uint64, 52), (jnp.uint32, 23))
     x = lax.stop_gradient(x) * 2**0.5
-    bits = lax.bitcast_convert_type(jnp.where((x > 0) & jnp.isfinite(x), x, 1), whole)
+    bits = lax.bitcast_convert_type(where((x > 0) & jnp.isfinite(x), x, 1), whole)
     return once(lax.bitcast_convert_type(bits >> fraction_bits << fraction_bits, x.dtype))

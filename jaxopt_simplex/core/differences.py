@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import divide, eps, equal_chunks
+from .arrays import divide, eps, equal_chunks, where
 from .space import Space
 
 Carry = TypeVar("Carry")
@@ -35,7 +35,7 @@ def differentiate(
     def probe(carry: Carry, which: Array) -> tuple[Carry, Array]:
         length = jnp.take(step, which, axis=1, mode="fill", fill_value=0)[..., None]
         giver = jnp.take(partner, which, axis=1, mode="clip")[..., None]
-        move = jnp.where(axis == which[None, :, None], length, jnp.where(axis == giver, -length, 0))
+        move = where(axis == which[None, :, None], length, where(axis == giver, -length, 0))
         probes = jnp.clip(points[:, None] + move, space.lower[None, None], space.upper[None, None])
         return change(carry, probes, wanted[:, None] & (length[..., 0] != 0))
 
@@ -43,4 +43,4 @@ def differentiate(
     carry, rises = lax.scan(probe, carry, order)
     slopes = divide(jnp.moveaxis(rises, 0, 1).reshape(lanes, -1)[:, :size], step)
     handed = jnp.take_along_axis(slopes, jnp.maximum(partner, 0), axis=1)
-    return carry, slopes + jnp.where(partner < 0, 0, handed)
+    return carry, slopes + where(partner < 0, 0, handed)

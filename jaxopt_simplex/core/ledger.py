@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import MAX_COUNT, argmin, by_precision, count, eps, row, select
+from .arrays import MAX_COUNT, argmin, by_precision, count, eps, row, select, where
 from .penalty import Penalty
 from .result import History
 
@@ -125,8 +125,8 @@ class Ledger(NamedTuple):
         if not answer.constraints.shape[-1]:
             return _lower(self.best, answer, answer.objective)
         least = jnp.minimum(jnp.min(answer.violation), self.best.violation)
-        value = jnp.where(self.best.violation > least, jnp.inf, self.best.value)
-        rivals = jnp.where(answer.violation > least, jnp.inf, answer.objective)
+        value = where(self.best.violation > least, jnp.inf, self.best.value)
+        rivals = where(answer.violation > least, jnp.inf, answer.objective)
         return _lower(self.best._replace(value=value), answer, rivals)
 
 
@@ -178,13 +178,13 @@ def _lower(entry: Entry, answer: Answer, values: Array) -> Entry:
 
 
 def _cross(crossing: Crossing, answer: Answer, target: Array) -> Crossing:
-    usable = jnp.where(answer.violation == 0, answer.objective, jnp.inf)
+    usable = where(answer.violation == 0, answer.objective, jnp.inf)
     low = answer.fun < target
     # A target of 0 has no magnitude of its own; the first values seen stand in for it.
     least = jnp.min(answer.objective)
-    first = jnp.where(target == 0, rounding(jnp.minimum(least, 1)), 0)
+    first = where(target == 0, rounding(jnp.minimum(least, 1)), 0)
     return crossing._replace(
-        below=_lower(crossing.below, answer, jnp.where(low, usable, jnp.inf)),
-        above=_lower(crossing.above, answer, jnp.where(low, jnp.inf, usable)),
-        slack=jnp.where(jnp.isnan(crossing.slack) & (least < jnp.inf), first, crossing.slack),
+        below=_lower(crossing.below, answer, where(low, usable, jnp.inf)),
+        above=_lower(crossing.above, answer, where(low, jnp.inf, usable)),
+        slack=where(jnp.isnan(crossing.slack) & (least < jnp.inf), first, crossing.slack),
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import align, by_precision, inner
+from .arrays import align, by_precision, inner, where
 
 #: Multiplier updates after which a solve is given up as infeasible.
 MAX_UPDATES = 30
@@ -37,7 +37,7 @@ class Limits(NamedTuple):
         """0 if every constraint is met to its tolerance, else the sum of squared excesses."""
         excess = self.excess(values)
         met = jnp.all(jnp.abs(excess) <= align(self.tolerance, excess), axis=-1)
-        return jnp.where(met, 0, inner(excess, excess) + jnp.finfo(excess.dtype).tiny)
+        return where(met, 0, inner(excess, excess) + jnp.finfo(excess.dtype).tiny)
 
     def start(self, weight: Array) -> Penalty:
         """Zero multipliers, for each entry of `weight`."""
@@ -65,7 +65,7 @@ class Limits(NamedTuple):
         stuck = (error > 0.9 * penalty.error) & (penalty.weight >= heaviest)
         updated = Penalty(
             weight * shifted,
-            jnp.minimum(jnp.where(slow, 10 * penalty.weight, penalty.weight), heaviest),
+            jnp.minimum(where(slow, 10 * penalty.weight, penalty.weight), heaviest),
             error,
             penalty.updates + 1,
         )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import align, once
+from .arrays import align, once, where
 from .differences import differentiate
 from .ledger import Answer, Ledger, Query
 from .penalty import Limits, Penalty
@@ -78,12 +78,12 @@ class Problem:
         violation = jnp.zeros_like(fun)
         if self.limits is not None:
             values = jax.vmap(self._merit)(fun, constraints, self._penalties(query))
-            values = jnp.where(jnp.isnan(values), jnp.inf, values)
+            values = where(jnp.isnan(values), jnp.inf, values)
             constraints = constraints / self.limits.unit[None]
             violation = self.limits.violation(constraints)
             sound &= jnp.isfinite(violation)
         values, objective, violation = (
-            jnp.where(sound, column, jnp.inf) for column in (values, objective, violation)
+            where(sound, column, jnp.inf) for column in (values, objective, violation)
         )
         answer = Answer(query.points, values, objective, fun, constraints, violation, called)
         ledger = ledger.record(answer, self.target)
@@ -97,15 +97,15 @@ class Problem:
         assert lead is not None and self.limits is not None
         value = self._merit(lead.fun, lead.constraints * self.limits.unit, self.penalty)
         return ledger._replace(
-            lead=lead._replace(value=jnp.where(lead.value < jnp.inf, value, jnp.inf))
+            lead=lead._replace(value=where(lead.value < jnp.inf, value, jnp.inf))
         )
 
     def _admit(self, ledger: Ledger, query: Query) -> tuple[Ledger, Array, Array]:
         wanted = jnp.ones(len(query.points), bool) if query.active is None else query.active
         ledger, granted = ledger.admit(wanted, self.measure is None and query.active is not None)
         # Padding repeats a point that is already counted.
-        spare = jnp.where(granted[0], query.points[0], ledger.best.point)
-        points = jnp.where(granted[:, None], query.points, spare[None])
+        spare = where(granted[0], query.points[0], ledger.best.point)
+        points = where(granted[:, None], query.points, spare[None])
         # Marking a lone point slowed small Nelder–Mead solves by a fifth on JAX 0.12.
         return ledger, points if len(points) == 1 else once(points), granted
 
@@ -134,11 +134,11 @@ class Problem:
     def _with_gradients(self, answer: Answer, slopes: Array) -> Answer:
         # An infinite slope keeps its sign, at a size that is steep for a function of this value.
         size = jnp.abs(answer.values)
-        steep = 32 * jnp.where(jnp.isfinite(size) & (size > 0), size, 1)[:, None]
+        steep = 32 * where(jnp.isfinite(size) & (size > 0), size, 1)[:, None]
         broken = jnp.isnan(slopes)
-        mended = jnp.where(jnp.isinf(slopes), jnp.where(slopes > 0, steep, -steep), slopes)
+        mended = where(jnp.isinf(slopes), where(slopes > 0, steep, -steep), slopes)
         ignored = broken | align(self.space.width == 0, slopes)
-        mended = once(jnp.where(ignored, 0, mended))
+        mended = once(where(ignored, 0, mended))
         return answer._replace(gradients=mended, rough=sums(broken.astype(slopes.dtype))[0] > 0)
 
     def _by_differences(self, ledger: Ledger, query: Query) -> tuple[Ledger, Answer]:
@@ -159,7 +159,7 @@ class Problem:
             rise = by_fun[:, None] * (near.fun.reshape(lanes, columns) - base.fun[:, None])
             moved = near.constraints.reshape(lanes, columns, len(unit)) - base.constraints[:, None]
             rise += jnp.sum(by_constraints[:, None] * moved, axis=-1)
-            return ledger, jnp.where(near.values.reshape(lanes, columns) < jnp.inf, rise, jnp.nan)
+            return ledger, where(near.values.reshape(lanes, columns) < jnp.inf, rise, jnp.nan)
 
         ledger, slopes = differentiate(
             self.space, base.points, base.values < jnp.inf, change, ledger

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import align, horizon, power_of_two
+from ..core.arrays import align, horizon, power_of_two, where
 
 
 class BoxBlock(NamedTuple):
@@ -22,7 +22,7 @@ class BoxBlock(NamedTuple):
     def build(cls, lower: Array, upper: Array, low: Array, high: Array) -> "BoxBlock":
         """From the bounds and the starting window, in the user's units."""
         half = high / 2 - low / 2
-        unit = power_of_two(jnp.where(half > 0, 2 * half, jnp.abs(low)))
+        unit = power_of_two(where(half > 0, 2 * half, jnp.abs(low)))
         low, high = low / unit, high / unit
         return cls(unit, lower / unit, upper / unit, low + (high - low) / 2, high - low)
 
@@ -39,8 +39,8 @@ class BoxBlock(NamedTuple):
         limits = jnp.maximum(self.lower, -far), jnp.minimum(self.upper, far), self.center
         low, high, center = (align(limit, points) for limit in limits)
         # Comparisons are cheaper than `clip`, which takes several steps to pass a NaN on.
-        outside = jnp.where(points < low, low, jnp.where(points > high, high, center))
-        return jnp.where((points >= low) & (points <= high), points, outside)
+        outside = where(points < low, low, where(points > high, high, center))
+        return where((points >= low) & (points <= high), points, outside)
 
     def reflect(self, points: Array) -> Array:
         return self.project(2 * self.project(points) - points)
@@ -62,10 +62,10 @@ class BoxBlock(NamedTuple):
         draw = random.uniform(random.fold(seed, 0), flat.shape, jnp.float32)
         half = self.width / 2
         origin = jnp.clip(0, self.center - half, self.center + half)[None]
-        beyond = jnp.where(flat > origin, self.upper[None], self.lower[None])
-        decades = jnp.where(jnp.isinf(beyond), 1.5, 0).astype(jnp.float32) - 3 * draw
+        beyond = where(flat > origin, self.upper[None], self.lower[None])
+        decades = where(jnp.isinf(beyond), 1.5, 0).astype(jnp.float32) - 3 * draw
         varied = origin + (flat - origin) * jnp.exp(2.302585 * decades).astype(flat.dtype)
-        return jnp.where(jnp.arange(count)[:, None] % 2 == 0, flat, self.project(varied))
+        return where(jnp.arange(count)[:, None] % 2 == 0, flat, self.project(varied))
 
     def lift(self, directions: Array) -> Array:
         return directions
@@ -76,10 +76,10 @@ class BoxBlock(NamedTuple):
         return rises & falls
 
     def tangent(self, directions: Array, free: Array) -> Array:
-        return jnp.where(free, directions, 0)
+        return where(free, directions, 0)
 
     def step(self, points: Array, moves: Array, free: Array) -> Array:
-        return self.project(jnp.where(free, points + moves, points))
+        return self.project(where(free, points + moves, points))
 
     def advance(self, points: Array, moves: Array) -> Array:
         return self.project(points + moves)
@@ -88,9 +88,9 @@ class BoxBlock(NamedTuple):
         # The step follows the variable where it is small against its box, down to a thousandth.
         width, size = align(self.width, points), jnp.abs(points)
         bounded = align(jnp.isfinite(self.upper - self.lower), points)
-        reach = jnp.where(bounded, jnp.minimum(size, jnp.sqrt(size * width)), size)
+        reach = where(bounded, jnp.minimum(size, jnp.sqrt(size * width)), size)
         step = length * (reach + 1e-3 * width)
         above, below = align(self.upper, points) - points, points - align(self.lower, points)
         forward = (above >= step) | (above >= below)
-        probe = self.project(points + jnp.where(forward, step, -step))
+        probe = self.project(points + where(forward, step, -step))
         return probe - points, jnp.full(points.shape, -1, jnp.int32)

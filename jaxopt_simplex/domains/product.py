@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import PyTree, align, eps
+from ..core.arrays import PyTree, align, eps, where
 from .box import BoxBlock
 from .declare import Box, Domain, Simplex, Unbounded
 from .simplex import SimplexBlock
@@ -53,12 +53,12 @@ def _window(part: Box | Unbounded, starts: Array | None, dtype: Any) -> list[Arr
         return [flat(-jnp.inf), flat(jnp.inf), center - scale, center + scale]
     lower, upper = flat(part.lower), flat(part.upper)
     floored, capped = jnp.isfinite(lower), jnp.isfinite(upper)
-    anchor = jnp.where(floored, lower, jnp.where(capped, upper, 0))
+    anchor = where(floored, lower, where(capped, upper, 0))
     reach = jnp.maximum(jnp.abs(anchor), 1)
     if starts is not None:
         reach = jnp.fmax(reach, jnp.abs(starts.reshape(len(starts), -1) - anchor[None]).max(0))
     low, high = anchor - 2 * reach, anchor + 2 * reach
-    return [lower, upper, jnp.where(floored, lower, low), jnp.where(capped, upper, high)]
+    return [lower, upper, where(floored, lower, low), where(capped, upper, high)]
 
 
 def _simplices(parts: list[Any], dtype: Any) -> SimplexBlock:
@@ -157,7 +157,7 @@ class ProductSpace:
         for block, piece in zip(self._blocks, self._pieces(points), strict=True):
             step, partner = block.stencil(piece, length)
             steps.append(step)
-            partners.append(jnp.where(partner < 0, partner, partner + offset))
+            partners.append(where(partner < 0, partner, partner + offset))
             offset += block.unit.size
         return self._join(steps), self._join(partners)
 

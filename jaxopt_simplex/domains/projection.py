@@ -7,7 +7,7 @@ Everything here works along the last axis on shares: weights less their floors, 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import divide, eps
+from ..core.arrays import divide, eps, where
 from ..core.reductions import maxima, sums
 
 
@@ -18,7 +18,7 @@ def total(values: Array) -> Array:
 
 def total_and_tally(values: Array, mask: Array) -> tuple[Array, Array]:
     """The `total` of the `values` in `mask`, and its `tally`, in one pass."""
-    whole, number = sums(jnp.where(mask, values, 0), mask.astype(values.dtype))
+    whole, number = sums(where(mask, values, 0), mask.astype(values.dtype))
     return whole[..., None], number[..., None]
 
 
@@ -62,7 +62,7 @@ def trim_shares(v: Array, mass: Array, support: Array) -> Array:
         held, number = total_and_tally(v, support)
         threshold = (held - mass) / number
         support = v > threshold
-    return jnp.where(support, v - threshold, 0)
+    return where(support, v - threshold, 0)
 
 
 def project_capped(v: Array, mass: Array, caps: Array) -> Array:
@@ -79,22 +79,22 @@ def project_capped(v: Array, mass: Array, caps: Array) -> Array:
         threshold, low, high, _, steps = carry
         shares = jnp.clip(v - threshold, 0, caps)
         surplus, inside = _surplus(shares, mass, caps)
-        low = jnp.where(surplus > 0, threshold, low)
-        high = jnp.where(surplus < 0, threshold, high)
+        low = where(surplus > 0, threshold, low)
+        high = where(surplus < 0, threshold, high)
         newton = threshold + divide(surplus, inside)
-        guess = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        guess = where((newton > low) & (newton < high), newton, (low + high) / 2)
         noise = 4 * eps(v) * (mass + inside * jnp.abs(threshold))
         going = (jnp.abs(surplus) > noise) & (guess > low) & (guess < high)
-        return jnp.where(going, guess, threshold), low, high, jnp.any(going), steps + 1
+        return where(going, guess, threshold), low, high, jnp.any(going), steps + 1
 
     carry = (jnp.zeros_like(low), low, high, jnp.array(True), jnp.int32(0))
     threshold = lax.while_loop(lambda carry: carry[3] & (carry[4] < 128), refine, carry)[0]
     shares = jnp.clip(v - threshold, 0, caps)
     # What rounding left goes to the shares between their limits, so the others stay exact.
     rest = divide(*_surplus(shares, mass, caps))
-    shares = jnp.where((shares > 0) & (shares < caps), jnp.minimum(shares - rest, caps), shares)
+    shares = where((shares > 0) & (shares < caps), jnp.minimum(shares - rest, caps), shares)
     dust = 4 * eps(v) * mass
-    return jnp.where(shares < dust, 0, jnp.where(shares > caps - dust, caps, shares))
+    return where(shares < dust, 0, where(shares > caps - dust, caps, shares))
 
 
 def _surplus(shares: Array, mass: Array, caps: Array) -> tuple[Array, Array]:
@@ -112,7 +112,7 @@ def choose_support(v: Array, k: int, kept: Array, mass: Array, caps: Array | Non
     """
 
     def largest(score: Array) -> Array:
-        chosen = lax.top_k(jnp.where(kept, jnp.inf, score), k)[1]
+        chosen = lax.top_k(where(kept, jnp.inf, score), k)[1]
         return jnp.put_along_axis(jnp.zeros(v.shape, bool), chosen, True, axis=-1, inplace=False)
 
     if caps is None:
@@ -120,13 +120,13 @@ def choose_support(v: Array, k: int, kept: Array, mass: Array, caps: Array | Non
     span = jnp.max(v, axis=-1, keepdims=True) - jnp.min(v, axis=-1, keepdims=True)
 
     def short(support: Array) -> Array:
-        return total(jnp.where(support, caps, 0)) < mass * (1 - 8 * eps(v))
+        return total(where(support, caps, 0)) < mass * (1 - 8 * eps(v))
 
     def tilt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         support, share = carry
         score = share * divide(v, span) + (1 - share) * divide(caps, mass)
-        smaller = jnp.where(share > 1e-3, share / 2, jnp.where(share > 0, 0, -1).astype(v.dtype))
-        return jnp.where(short(support), largest(score), support), smaller
+        smaller = where(share > 1e-3, share / 2, where(share > 0, 0, -1).astype(v.dtype))
+        return where(short(support), largest(score), support), smaller
 
-    carry = (largest(jnp.where(caps > 0, v, -jnp.inf)), jnp.full((), 0.75, v.dtype))
+    carry = (largest(where(caps > 0, v, -jnp.inf)), jnp.full((), 0.75, v.dtype))
     return lax.while_loop(lambda c: jnp.any(short(c[0])) & (c[1] >= 0), tilt, carry)[0]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import random
-from ..core.arrays import align, argmin, divide, horizon, power_of_two
+from ..core.arrays import align, argmin, divide, horizon, power_of_two, where
 from ..core.reductions import sums
 from .projection import (
     choose_support,
@@ -69,11 +69,11 @@ class SimplexBlock:
 
     def project(self, points: Array) -> Array:
         far = horizon(points)
-        shares = jnp.clip(jnp.where(jnp.isnan(points), 0, self._shares(points)), -far, far)
+        shares = jnp.clip(where(jnp.isnan(points), 0, self._shares(points)), -far, far)
         if self.max_nonzero is not None:
             kept, mass = align(self.lower > 0, points), align(self.mass, points)
             caps = None if self.caps is None else align(self.caps, points)
-            shares = jnp.where(
+            shares = where(
                 choose_support(shares, self.max_nonzero, kept, mass, caps), shares, -jnp.inf
             )
         if self.caps is not None:
@@ -131,7 +131,7 @@ class SimplexBlock:
         if self.max_nonzero is not None:
             # One absent weight at a time may enter, and only while there is room.
             absent = (points == 0) & rises
-            best = self._mark(argmin(jnp.where(absent, gradients, jnp.inf))[..., None])
+            best = self._mark(argmin(where(absent, gradients, jnp.inf))[..., None])
             rises &= ~absent | (best & (tally(points != 0, points) < self.max_nonzero))
         inside = falls & rises
         level = divide(*total_and_tally(gradients, inside))
@@ -140,18 +140,18 @@ class SimplexBlock:
             dearest = jnp.max(gradients, -1, keepdims=True, where=falls, initial=-jnp.inf)
             cheapest = jnp.min(gradients, -1, keepdims=True, where=rises, initial=jnp.inf)
             between = dearest / 2 + cheapest / 2
-            level = jnp.where(jnp.any(inside, -1, keepdims=True), level, between)
+            level = where(jnp.any(inside, -1, keepdims=True), level, between)
         return inside | (rises & (gradients < level)) | (falls & (gradients > level))
 
     def tangent(self, directions: Array, free: Array) -> Array:
-        return jnp.where(free, directions - divide(*total_and_tally(directions, free)), 0)
+        return where(free, directions - divide(*total_and_tally(directions, free)), 0)
 
     def step(self, points: Array, moves: Array, free: Array) -> Array:
         shares = self._shares(points)
-        held = jnp.where(shares > 0, jnp.inf, -jnp.inf).astype(points.dtype)
-        moved = self._weights(self._project(jnp.where(free, shares + moves, held)))
+        held = where(shares > 0, jnp.inf, -jnp.inf).astype(points.dtype)
+        moved = self._weights(self._project(where(free, shares + moves, held)))
         size, movable = sums(moved, free.astype(moved.dtype))
-        return jnp.where(free & (jnp.isfinite(size) & (movable > 0))[..., None], moved, points)
+        return where(free & (jnp.isfinite(size) & (movable > 0))[..., None], moved, points)
 
     def advance(self, points: Array, moves: Array) -> Array:
         if self._limited:
@@ -166,17 +166,17 @@ class SimplexBlock:
         fall, rise = self._shares(points), align(self.upper, points) - points
         if self.max_nonzero is not None:
             full = tally(points != 0, points) >= self.max_nonzero
-            rise = jnp.where(full & (points == 0), 0, rise)
+            rise = where(full & (points == 0), 0, rise)
         giver = argmin(-fall)[..., None]
-        others = jnp.where(self._mark(giver), 0, rise)
+        others = where(self._mark(giver), 0, rise)
         taker = argmin(-others)[..., None]
         size = length * jnp.maximum(align(self.mass, points), jnp.sqrt(jnp.abs(points))) / 4
         up = jnp.minimum(size, jnp.minimum(rise, jnp.max(fall, -1, keepdims=True)))
         down = jnp.minimum(size, jnp.minimum(fall, jnp.max(others, -1, keepdims=True)))
         forward = (up >= down) | self._mark(taker)
-        step = jnp.where(self._mark(giver), 0, jnp.where(forward, up, -down))
+        step = where(self._mark(giver), 0, where(forward, up, -down))
         first = self.m * jnp.arange(len(self.lower), dtype=jnp.int32)[:, None]
-        return step, align(first, points) + jnp.where(forward, giver, taker)
+        return step, align(first, points) + where(forward, giver, taker)
 
     @property
     def _limited(self) -> bool:
@@ -192,11 +192,11 @@ class SimplexBlock:
         lower, upper = align(self.lower, shares), align(self.upper, shares)
         if self.caps is None:
             return lower + shares
-        return jnp.where(shares >= upper - lower, upper, jnp.minimum(lower + shares, upper))
+        return where(shares >= upper - lower, upper, jnp.minimum(lower + shares, upper))
 
     def _normalised(self, shares: Array) -> Array:
         whole = total(shares)
-        return jnp.where((whole > 0) & (whole < jnp.inf), shares / whole, 1 / self.m) * align(
+        return where((whole > 0) & (whole < jnp.inf), shares / whole, 1 / self.m) * align(
             self.mass, shares
         )
 
@@ -220,10 +220,10 @@ class SimplexBlock:
         """
         room = total(caps)
         mirrored = self.mass > room / 2
-        mass = jnp.maximum(jnp.where(mirrored, room - self.mass, self.mass), 0)
+        mass = jnp.maximum(where(mirrored, room - self.mass, self.mass), 0)
         tops = jnp.minimum(caps, mass)
         rates = jnp.geomspace(1e-3, 1, 32, dtype=caps.dtype)[:, None, None]
-        rates *= (self.m / jnp.where(mass > 0, mass, 1))[None]
+        rates *= (self.m / where(mass > 0, mass, 1))[None]
         depth = jnp.maximum(rates * tops[None], 1e-2)
         means = total(tops[None] * (1 / depth - 1 / jnp.expm1(depth)))
         rate = jnp.max(rates, axis=0, where=means >= mass[None], initial=0)
@@ -232,4 +232,4 @@ class SimplexBlock:
         shares = jnp.minimum(divide(shares, total(shares)) * mass[None], caps[None])
         spare = caps[None] - shares
         shares += divide(spare, total(spare)) * (mass[None] - total(shares))
-        return jnp.clip(jnp.where(mirrored[None], caps[None] - shares, shares), 0, caps[None])
+        return jnp.clip(where(mirrored[None], caps[None] - shares, shares), 0, caps[None])

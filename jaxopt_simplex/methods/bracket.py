@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import by_precision, divide, eps, select
+from ..core.arrays import by_precision, divide, eps, select, where
 from ..core.ledger import Answer, Crossing, Query, rounding
 from ..core.method import Stepper
 from ..core.problem import Problem
@@ -66,7 +66,7 @@ class Bracketing(Stepper[Bracket]):
         size = jnp.maximum(jnp.abs(point), 1e-3 * problem.space.spread)
         length = jnp.max(divide(jnp.abs(other - point), size))
         edge = jnp.minimum(eps(point) / length, 0.5)
-        share = jnp.clip(jnp.where(safe, share, 0.5), edge, 1 - edge)
+        share = jnp.clip(where(safe, share, 0.5), edge, 1 - edge)
         # A jump keeps its height as the bracket shrinks, so it is not mistaken for rounding.
         wide = length > by_precision(point, 1e-6, 1e-2)
         slope = (
@@ -83,7 +83,7 @@ class Bracketing(Stepper[Bracket]):
             jnp.stack([a, b, c]) - a,
             jnp.stack([fa, fb, fc]),
             share,
-            jnp.where(wide & jnp.isfinite(slope), slope, state.slack),
+            where(wide & jnp.isfinite(slope), slope, state.slack),
             state.steps + 1,
             done,
         )

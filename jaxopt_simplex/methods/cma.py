@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import divide, inner, matmul, once
+from ..core.arrays import divide, inner, matmul, once, where
 from ..core.space import Space
 from .generation import Pulse, ahead, pulse, put
 
@@ -75,10 +75,10 @@ def gather(state: Gaussian, draws: Array, outside: Array, values: Array) -> Gaus
     """Add a batch to the generation. `outside` is what the projection took from each point."""
     distance = jnp.mean(divide(outside, state.extent[None]) ** 2, axis=-1)
     merit = values + state.price * distance
-    merit = once(jnp.where(merit < jnp.inf, merit, jnp.inf))
+    merit = once(where(merit < jnp.inf, merit, jnp.inf))
     places = jnp.arange(len(state.values), dtype=jnp.int32)
     new, filled = state.filled + places[: len(values)], state.filled + len(values)
-    merits = jnp.where(places < filled, put(state.merits, merit, state.filled), jnp.inf)
+    merits = where(places < filled, put(state.merits, merit, state.filled), jnp.inf)
     ranks = state.ranks + ahead(merit, new, merits, places)
     return state._replace(
         filled=filled,
@@ -94,7 +94,7 @@ def adapt(space: Space, state: Gaussian) -> tuple[Gaussian, Pulse]:
     n, dtype, draws = max(space.dim, 1), state.mean.dtype, state.draws
     population = state.population.astype(dtype)
     present = jnp.arange(len(draws), dtype=jnp.int32) < state.population
-    raw = jnp.where(present, jnp.log((population + 1) / (2 * state.ranks.astype(dtype) + 2)), 0)
+    raw = where(present, jnp.log((population + 1) / (2 * state.ranks.astype(dtype) + 2)), 0)
     good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
     good, bad = good / good.sum(), bad / bad.sum()
     mass = 1 / inner(good, good)  # μ_eff

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..core import random
-from ..core.arrays import argmin, divide, eps, row, select
+from ..core.arrays import argmin, divide, eps, row, select, where
 from ..core.checks import Rule, settings, static
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome, Stepper
@@ -143,7 +143,7 @@ class ConvectionDiffusion(Stepper[_State]):
         units = ruler(space)
         assert answer.gradients is not None
         velocity, _ = downhill(space, answer.points, answer.gradients, units[None])
-        velocity = jnp.where(answer.values[:, None] < jnp.inf, velocity, 0)
+        velocity = where(answer.values[:, None] < jnp.inf, velocity, 0)
         measured = _Nodes(answer.points, answer.values, answer.fun, velocity)
         nodes = select(answer.evaluated, measured, state.nodes)
         best: _Nodes = jax.tree.map(lambda a: row(a, argmin(nodes.values)), nodes)
@@ -164,7 +164,7 @@ class ConvectionDiffusion(Stepper[_State]):
         following = select(improved, _Window(best.points, best.values, window.share), unimproved)
         move = jnp.linalg.norm(divide(best.points - window.center, units))
         # Once the whole window is within tol, no later move could be longer.
-        arrived = ~lost & (jnp.where(improved, move, jnp.linalg.norm(reach)) < tol)
+        arrived = ~lost & (where(improved, move, jnp.linalg.norm(reach)) < tol)
         return _State(
             select(over, self._first_flow(units), self._step(flow, nodes.velocity, reach)),
             select(over, following, window),
@@ -197,7 +197,7 @@ class ConvectionDiffusion(Stepper[_State]):
         spacing = 1 / (self.nodes - 1)
         inner = np.arange(self.nodes) % (self.nodes - 1) > 0
         # The rows of the two ends reduce to c = the old c.
-        time_step = jnp.where(inner[:, None], flow.time_step, 0)
+        time_step = where(inner[:, None], flow.time_step, 0)
         spreading = like(self.diffusion, reach) * time_step / spacing**2
         drift = velocity * time_step / spacing
         below, above = spreading + jnp.maximum(drift, 0), spreading + jnp.maximum(-drift, 0)
@@ -205,9 +205,9 @@ class ConvectionDiffusion(Stepper[_State]):
         change = jnp.max(jnp.abs(offsets - flow.offsets) * reach[None])
         kept = change <= flow.change
         return _Flow(
-            jnp.where(kept, offsets, flow.offsets),
+            where(kept, offsets, flow.offsets),
             kept & inner,
-            jnp.where(kept, flow.time_step, flow.time_step / 2),
+            where(kept, flow.time_step, flow.time_step / 2),
             change,
             flow.steps + 1,
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import divide, once, seldom, select
+from ..core.arrays import divide, once, seldom, select, where
 from ..core.reductions import apply, combine, sums
 
 
@@ -41,7 +41,7 @@ class Dense(NamedTuple):
         old_y = apply(matrix, y)
         (bend,) = sums(y * old_y)
         # BFGS is slow to enlarge a matrix that is too small, so scale it up first (Al-Baali).
-        keep = jnp.where(keep == 0, 1, keep * jnp.clip(divide(1, inverse * bend), 1, 10))
+        keep = where(keep == 0, 1, keep * jnp.clip(divide(1, inverse * bend), 1, 10))
         a = (1 + inverse * keep * bend)[:, None] / 2 * s - keep[:, None] * old_y
         a, keep = once((inverse[:, None] * a, keep))
         change = a[:, :, None] * s[:, None, :] + s[:, :, None] * a[:, None, :]
@@ -54,7 +54,7 @@ def _restarted(matrices: Array, which: Array, diagonals: Array) -> Array:
 
     def restart(old: Array) -> Array:
         eye = jnp.eye(old.shape[-1], dtype=bool)[None]
-        return select(which, jnp.where(eye, diagonals[:, None], 0), old)
+        return select(which, where(eye, diagonals[:, None], 0), old)
 
     # As part of every update, this doubled its time.
     return seldom(jnp.any(which), restart, matrices)
@@ -84,16 +84,16 @@ class Limited(NamedTuple):
         here = (jnp.arange(memory, dtype=jnp.int32)[None] == self.slot[:, None]) & learns[:, None]
         # A pair is forgotten by clearing its row and column of the triangle.
         gone = here | (keep == 0)[:, None]
-        triangle = jnp.where(gone[:, :, None] | gone[:, None, :], 0, self.triangle)
-        steps = jnp.where(here[:, :, None], s[:, None], self.steps)
-        changes = jnp.where(here[:, :, None], y[:, None], self.changes)
-        column = jnp.where(here, 1, -apply(triangle, apply(steps, y))) * inverse[:, None]
-        triangle = jnp.where(here[:, None, :], column[:, :, None], triangle)
-        products = jnp.where(here, divide(1, inverse)[:, None], self.products)
-        scale = jnp.where(learns | (keep == 0), scale, keep * self.scale)
+        triangle = where(gone[:, :, None] | gone[:, None, :], 0, self.triangle)
+        steps = where(here[:, :, None], s[:, None], self.steps)
+        changes = where(here[:, :, None], y[:, None], self.changes)
+        column = where(here, 1, -apply(triangle, apply(steps, y))) * inverse[:, None]
+        triangle = where(here[:, None, :], column[:, :, None], triangle)
+        products = where(here, divide(1, inverse)[:, None], self.products)
+        scale = where(learns | (keep == 0), scale, keep * self.scale)
 
         p = apply(triangle, apply(steps, gradient))
         r = scale[:, None] * metric * (gradient - combine(p, changes))
         product = r + combine(combine(products * p - apply(changes, r), triangle), steps)
-        slot = jnp.where(learns, (self.slot + 1) % memory, self.slot)
+        slot = where(learns, (self.slot + 1) % memory, self.slot)
         return Limited(steps, changes, triangle, products, scale, slot), product

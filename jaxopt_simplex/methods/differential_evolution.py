@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import random
-from ..core.arrays import argmin, once, row, select
+from ..core.arrays import argmin, once, row, select, where
 from ..core.space import Space
 from .generation import Pulse, ahead, pulse, put
 
@@ -43,14 +43,14 @@ def propose(state: Herd, seed: Array, batch: int) -> tuple[Array, Array]:
     parents, _, controls = _next(state, batch)
     luck = once(random.uniform(seed, (batch, size + 7), parents.dtype))
     renew, fresh, picks, genes = lax.split(luck, (2, 2, 3, size), axis=1)
-    controls = jnp.where(renew < _RENEWAL, fresh, controls)
+    controls = where(renew < _RENEWAL, fresh, controls)
     # The third donor is a nonzero distance round the herd from the second.
     base, plus, shift = (picks.T * (members - 1e-3)).astype(jnp.int32)
     minus = lax.rem(plus + jnp.maximum(shift, 1), jnp.int32(members))
     donors = state.points.at[jnp.stack([base, plus, minus])].get(mode="promise_in_bounds")
     mutants = donors[0] + (0.1 + 0.9 * controls[:, :1]) * (donors[1] - donors[2])
     crossed = genes <= jnp.maximum(controls[:, 1:], genes.min(axis=1, keepdims=True))
-    return controls, jnp.where(crossed & ~state.founding, mutants, parents)
+    return controls, where(crossed & ~state.founding, mutants, parents)
 
 
 def gather(state: Herd, controls: Array, points: Array, values: Array) -> Herd:
@@ -68,7 +68,7 @@ def adapt(space: Space, state: Herd) -> tuple[Herd, Pulse]:
     places = jnp.arange(len(state.values), dtype=jnp.int32)
     better = ahead(state.values, places, state.values, places) < len(places) // 2
     best = row(state.points, argmin(state.values))
-    extent = jnp.max(jnp.where(better[:, None], jnp.abs(state.points - best[None]), 0), axis=0)
+    extent = jnp.max(where(better[:, None], jnp.abs(state.points - best[None]), 0), axis=0)
     closed = state._replace(filled=jnp.int32(0), founding=jnp.array(False))
     return closed, pulse(space, state.values, better, best, extent)
 

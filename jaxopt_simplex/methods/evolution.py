@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, argmin, by_precision, eps, horizon, once, row, select
+from ..core.arrays import MAX_COUNT, argmin, by_precision, eps, horizon, once, row, select, where
 from ..core.ledger import Answer, Query
 from ..core.method import Stepper
 from ..core.problem import Problem
@@ -149,7 +149,7 @@ class Evolution(Stepper[Runs]):
             agreed |= (tally.hits >= 6) & (state.doublings >= 3)
             patience = budget // 3
         # A function that has shown only one value gets a shorter look.
-        patience = jnp.where(tally.scale > 0, patience, patience // 8)
+        patience = where(tally.scale > 0, patience, patience // 8)
         return (agreed | self._quiet(state, patience)) & _caught_up(state)
 
     def confirmed(self, state: Runs, budget: Array) -> Array:
@@ -188,7 +188,7 @@ class Evolution(Stepper[Runs]):
         at_start = (jnp.zeros_like(draws), state.gaussian.mean[None])
         draws, sampled = select(first, at_start, (draws, sampled))
         controls, trials = de.propose(state.herd, state.seed, self.batch)
-        return once(jnp.where(state.herding, trials, sampled)), draws, controls
+        return once(where(state.herding, trials, sampled)), draws, controls
 
     def _close(self, space: Space, state: Runs) -> Runs:
         """End a generation, and its run if that is over; then choose whose turn it is."""
@@ -225,14 +225,14 @@ class Evolution(Stepper[Runs]):
         depth, crowd = random.uniform(random.fold(state.seed, 2), (2,), dtype)
         kind = argmin((state.spent.astype(dtype) / _shares(state))[:_HERD])
         # Local runs are the cheapest, and the likeliest to show that there is a second optimum.
-        kind = jnp.where(_unanimous(state.tally), _LOCAL, kind)
+        kind = where(_unanimous(state.tally), _LOCAL, kind)
         doublings = state.doublings + (kind == _WIDE).astype(jnp.int32)
         most = (self._capacity(space) // least).bit_length() - 1
         wide = jnp.minimum(doublings + 1, most)
         near = jnp.minimum((crowd * (wide + 1).astype(dtype)).astype(jnp.int32), wide)
         growth = row(jnp.stack([wide, jnp.int32(0), near]), kind)
         low, high = row(jnp.array(_SIGMAS, dtype), kind)
-        mean = jnp.where(kind == _NEAR, state.tally.point, points[0])
+        mean = where(kind == _NEAR, state.tally.point, points[0])
         gaussian = cma.begin(
             space, state.gaussian, mean, low * (high / low) ** depth, least << growth
         )
@@ -267,19 +267,17 @@ def _watch(point: Array) -> Watch:
 
 
 def _turn(state: Runs) -> Array:
-    return jnp.where(state.herding, _HERD, state.kind)
+    return where(state.herding, _HERD, state.kind)
 
 
 def _shares(state: Runs) -> Array:
     """The kind of run that found the best point gets a double share."""
     shares = jnp.array(_SHARES, state.last.dtype)
-    return jnp.where(
-        jnp.arange(len(_SHARES), dtype=jnp.int32) == state.tally.kind, 2 * shares, shares
-    )
+    return where(jnp.arange(len(_SHARES), dtype=jnp.int32) == state.tally.kind, 2 * shares, shares)
 
 
 def _noise(value: Array) -> Array:
-    return jnp.where(value < jnp.inf, 4 * eps(value) * jnp.abs(value), 0)
+    return where(value < jnp.inf, 4 * eps(value) * jnp.abs(value), 0)
 
 
 def _unanimous(tally: Tally) -> Array:
@@ -296,38 +294,38 @@ def _judge(space: Space, state: Runs, beat: Pulse) -> tuple[Watch, Tally, Array]
     """The run's watch and the tally after a generation, and whether the run is over."""
     tally, kind, n = state.tally, _turn(state), max(space.dim, 2)
     watch = select(state.herding, state.herd_watch, state.gaussian_watch)
-    scale = jnp.where(tally.scale > 0, tally.scale, beat.range)
+    scale = where(tally.scale > 0, tally.scale, beat.range)
     noise, gap = _noise(watch.value), watch.value - tally.value
     # A run that is slowly learning a narrow valley must not be taken for a second optimum.
-    hopeless = jnp.where(_unanimous(tally), 1000 * n, 5 * n).astype(gap.dtype) * beat.range < gap
+    hopeless = where(_unanimous(tally), 1000 * n, 5 * n).astype(gap.dtype) * beat.range < gap
     calm = once((beat.range <= noise) | hopeless)
     fell = beat.median < watch.median - noise
     watch = watch._replace(
         median=jnp.minimum(watch.median, beat.median),
-        stale=jnp.where(fell, 0, watch.stale + 1),
-        calm=jnp.where(calm, watch.calm + 1, 0),
+        stale=where(fell, 0, watch.stale + 1),
+        calm=where(calm, watch.calm + 1, 0),
     )
     # A run that only confirms the best value need not find its last digits again.
     fine, coarse, smooth = by_precision(gap, (1e-13, 1e-6, 1e-10), (1e-8, 1e-4, 1e-6))
     confirming = (gap >= 0) & (kind != _NEAR) & ((tally.hits > 0) | (beat.range < smooth * scale))
-    shrunk = beat.size <= jnp.where(confirming, coarse, fine)
+    shrunk = beat.size <= where(confirming, coarse, fine)
     level = (beat.range < eps(gap) ** 1.25 * scale) & (beat.range > 0)
     shrunk = once(shrunk | (confirming & level))
-    patience = jnp.where(_unanimous(tally), 4, 1) * (15 + 40 * n // state.gaussian.population)
-    stuck = watch.stale > jnp.where(state.herding, 50, patience)
+    patience = where(_unanimous(tally), 4, 1) * (15 + 40 * n // state.gaussian.population)
+    stuck = watch.stale > where(state.herding, 50, patience)
     over = (
         shrunk
         | stuck
-        | (watch.calm >= jnp.where(hopeless & _unanimous(tally), 20, 3))
+        | (watch.calm >= where(hopeless & _unanimous(tally), 20, 3))
         | ~(beat.size < horizon(gap))
     )
 
-    margin = 16 * noise + eps(gap) * scale + jnp.where(shrunk, 10 * beat.range, 0)
+    margin = 16 * noise + eps(gap) * scale + where(shrunk, 10 * beat.range, 0)
     same = _unanimous(tally) & shrunk & (tally.hits > 0) & close(space, watch.point, tally.point)
-    margin, over = once((jnp.where(same, jnp.inf, margin), over))
+    margin, over = once((where(same, jnp.inf, margin), over))
     counts = (kind != _NEAR) & (scale > 0)
     ended = _record(state, watch.point, watch.value, margin, counts)
-    ended = ended._replace(runs=tally.runs + 1, kind=jnp.where(gap < -margin, kind, tally.kind))
+    ended = ended._replace(runs=tally.runs + 1, kind=where(gap < -margin, kind, tally.kind))
     return watch, select(over, ended, tally)._replace(scale=scale), over
 
 
@@ -337,9 +335,9 @@ def _record(state: Runs, point: Array, value: Array, margin: Array, independent:
     gap, vote = value - tally.value, (independent & (value < jnp.inf)).astype(jnp.int32)
     better, worse = once((gap < -margin, gap > margin))
     return tally._replace(
-        point=jnp.where(gap < 0, point, tally.point),
+        point=where(gap < 0, point, tally.point),
         value=jnp.minimum(value, tally.value),
-        found_at=jnp.where(better, now, tally.found_at),
-        hits=jnp.where(better, vote, jnp.where(worse, tally.hits, tally.hits + vote)),
-        misses=tally.misses + jnp.where(better, tally.hits, jnp.where(worse, vote, 0)),
+        found_at=where(better, now, tally.found_at),
+        hits=where(better, vote, where(worse, tally.hits, tally.hits + vote)),
+        misses=tally.misses + where(better, tally.hits, where(worse, vote, 0)),
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.arrays import by_precision, divide, matmul, once, row
+from ..core.arrays import by_precision, divide, matmul, once, row, where
 from ..core.ledger import Entry
 from ..core.reductions import maxima, sums
 from ..core.space import Space
@@ -27,14 +27,14 @@ def terms(size: int) -> int:
 def bottom(space: Space, points: Array, values: Array, best: Entry) -> Array:
     """The least point of a fit to the finite `values`. It may lie outside the domain, or be NaN."""
     known, size = values < jnp.inf, space.size
-    heights = jnp.where(known, values - best.value, 0)
-    offsets = jnp.where(known[:, None], divide(points - best.point[None], space.spread[None]), 0)
+    heights = where(known, values - best.value, 0)
+    offsets = where(known[:, None], divide(points - best.point[None], space.spread[None]), 0)
     held = ((points <= space.lower[None]) | (points >= space.upper[None])) & (offsets != 0)
     squares, faces = sums(offsets**2, held.astype(values.dtype))
     number, height, square = sums(known.astype(values.dtype), heights, squares)
     heights, unit = heights * number / height, jnp.sqrt(square / number / size)
     # A funnel is nearest to a quadratic at its bottom, and a face holds a minimum up on a ripple.
-    weights = jnp.where(known, 1 / ((0.3 + heights) * (1 + 10 * faces)), 0)
+    weights = where(known, 1 / ((0.3 + heights) * (1 + 10 * faces)), 0)
     slope, curvature, extra = _fit(once(offsets.T / unit), squares / unit**2, heights, weights)
 
     # Where the fit is flat or concave, its bottom lies far down the slope.
@@ -71,7 +71,7 @@ def _fit(u: Array, squares: Array, heights: Array, weights: Array) -> tuple[Arra
     ridge = np.where(plain, by_precision(u, 1e-8, 1e-3), 0.3).astype(u.dtype)
     # With too few minima to tell H, solving for it would only take time.
     few = 5 * jnp.sum(weights > 0, dtype=jnp.int32) < 4 * len(plain)
-    used = jnp.where(few, np.int32(size + 2), np.int32(len(plain)))
+    used = where(few, np.int32(size + 2), np.int32(len(plain)))
     fit = _eliminate(matmul(table[:-1], table.T), ridge, ridge, used)
     return fit[:size], fit[size] / size, fit[size + 2 :] / share
 
@@ -91,6 +91,6 @@ def _eliminate(
         line, (shift, floor) = row(system, k), row(added, k)
         line = line / jnp.maximum(row(line, k) + shift, floor)
         column = once(lax.dynamic_index_in_dim(system, k, 1, allow_negative_indices=False))
-        return jnp.where((index == k)[:, None], line[None], system - column * line[None])
+        return where((index == k)[:, None], line[None], system - column * line[None])
 
-    return jnp.where(index < used, lax.fori_loop(np.int32(0), used, step, system)[:, -1], 0)
+    return where(index < used, lax.fori_loop(np.int32(0), used, step, system)[:, -1], 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import by_precision, divide, eps
+from ..core.arrays import by_precision, divide, eps, where
 from ..core.space import Space
 
 
@@ -50,8 +50,8 @@ def put(array: Array, rows: Array, first: Array) -> Array:
 def pulse(space: Space, values: Array, better: Array, center: Array, extent: Array) -> Pulse:
     """Sum up a population that lies within about `extent` of `center`."""
     better &= values < jnp.inf
-    high = jnp.max(jnp.where(better, values, -jnp.inf))
-    low = jnp.min(jnp.where(better, values, jnp.inf))
-    resolved = jnp.where(extent <= 2 * eps(center) * jnp.abs(center), 0, extent)
+    high = jnp.max(where(better, values, -jnp.inf))
+    low = jnp.min(where(better, values, jnp.inf))
+    resolved = where(extent <= 2 * eps(center) * jnp.abs(center), 0, extent)
     size = jnp.max(divide(resolved, space.spread))
     return Pulse(jnp.maximum(high, low), jnp.maximum(high - low, 0), size)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import select
+from ..core.arrays import select, where
 from ..core.checks import Rule, settings
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome, Stepper
@@ -75,7 +75,7 @@ class GradientPolish(Stepper[_State]):
     def tell(self, problem: Problem, state: _State, answer: Answer) -> _State:
         space, units = problem.space, ruler(problem.space)
         assert answer.gradients is not None and answer.rough is not None
-        kept = answer.values[0] < jnp.where(state.nudged, jnp.inf, state.value)
+        kept = answer.values[0] < where(state.nudged, jnp.inf, state.value)
         point, value, gradient = select(
             kept,
             (state.trial, answer.values[0], answer.gradients[0]),
@@ -83,15 +83,15 @@ class GradientPolish(Stepper[_State]):
         )
         lost, rough = jnp.isinf(value), kept & answer.rough[0] & ~state.nudged
         # Halving at a NaN gradient too ends a search that keeps returning to the same spot.
-        length = jnp.where(lost | (kept & ~rough), state.length, state.length / 2)
+        length = where(lost | (kept & ~rough), state.length, state.length / 2)
         direction, free = downhill(space, point, gradient, units)
         trial = space.step(point, length * direction * units, free)
         # A value that is NaN at a vertex, as 0·log 0 is, is often finite right beside it.
-        trial = jnp.where(rough | lost, nudge(space, point), trial)
+        trial = where(rough | lost, nudge(space, point), trial)
         elsewhere = space.sample(random.fold(state.seed, state.steps + 1), 1)[0]
-        trial = jnp.where(lost & (state.steps >= 0), elsewhere, trial)
+        trial = where(lost & (state.steps >= 0), elsewhere, trial)
         still = (length < like(self.tol, length)) | (~rough & jnp.all(direction == 0))
-        ends = still & ~lost, jnp.where(kept, answer.rough[0] & state.nudged, state.blind)
+        ends = still & ~lost, where(kept, answer.rough[0] & state.nudged, state.blind)
         return _State(
             trial, rough, point, value, gradient, length, state.seed, state.steps + 1, *ends
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import divide, eps
+from ..core.arrays import divide, eps, where
 from ..core.reductions import maxima
 from ..core.space import Space
 
@@ -28,7 +28,7 @@ class Line(NamedTuple):
 def aim(space: Space, x: Array, direction: Array) -> Line:
     """A new search, whose first trial goes no further than across the domain."""
     size = jnp.abs(direction)
-    room = jnp.where(direction > 0, space.upper[None] - x, x - space.lower[None])
+    room = where(direction > 0, space.upper[None] - x, x - space.lower[None])
     allowed = space.width[None] + 4 * jnp.abs(x - space.center[None])
     scales = (room, allowed, jnp.abs(x) + 1e-3 * space.spread[None])
     crowding, excess, reach = maxima(*(divide(size, scale) for scale in scales))
@@ -51,15 +51,15 @@ def judge(
     lower &= slope < 0
     late = line.tries >= _PATIENCE
     good = lower & ((bend >= -0.1 * slope) | (line.length >= line.wall) | late)
-    low = jnp.where(lower, line.length, line.low)
-    high = jnp.where(lower, line.high, line.length)
+    low = where(lower, line.length, line.low)
+    high = where(lower, line.high, line.length)
     parabola = slope / (2 * (gain + slope))
-    share = jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
-    inside = jnp.where(low > 0, jnp.where(late, low, (low + high) / 2), share * high)
+    share = where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
+    inside = where(low > 0, where(late, low, (low + high) / 2), share * high)
     # Beyond a trial that was too short, the secant of the slopes tells where they will vanish.
-    length = jnp.where(high < jnp.inf, inside, low * jnp.clip(divide(-slope, bend), 4, 1000))
+    length = where(high < jnp.inf, inside, low * jnp.clip(divide(-slope, bend), 4, 1000))
     # Stopping just short of a bound, again and again, would jam the descent.
-    length = jnp.where((length < line.wall) & (line.wall < high) & ~lower, line.wall, length)
+    length = where((length < line.wall) & (line.wall < high) & ~lower, line.wall, length)
     spent = (line.tries >= 2 * _PATIENCE) | (line.length * line.reach <= eps(gain))
     spent |= (jnp.abs(slope) <= noise / 8) & (gain < -noise) & (line.length < line.wall)
     return (

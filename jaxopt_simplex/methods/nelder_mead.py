@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import by_precision, divide, eps, matmul, once, seldom, select
+from ..core.arrays import by_precision, divide, eps, matmul, once, seldom, select, where
 from ..core.checks import Rule, settings
 from ..core.ledger import Answer, Ledger, Query
 from ..core.method import Method, Outcome, Stepper, drive, repeat
@@ -151,7 +151,7 @@ class NelderMead(Method):
         edge = _CHECK * (iteration.tol * space.spread + 4 * eps(best) * jnp.abs(best))
         noise = iteration.tol**2 * descent.scale + 4 * eps(best) * jnp.abs(value)
         stayed = jnp.all(jnp.abs(best - state.claim) <= edge / 2) & (state.claim_value < jnp.inf)
-        barren = jnp.where(state.least - value <= noise, state.barren + 1, 0)
+        barren = where(state.least - value <= noise, state.barren + 1, 0)
         lost, spent = jnp.isinf(value), descent.steps >= iteration.limit
         worn = descent.worn & (barren < _BARREN)
         converged = ~(lost | spent | worn) & (stayed | (state.claim_value - value <= noise))
@@ -159,7 +159,7 @@ class NelderMead(Method):
 
         # A worn simplex claims nothing: it goes on at its size, within the best vertex's face.
         growth = jnp.maximum(jnp.max(divide(jnp.abs(vertices - best[None]), edge[None])), 1)
-        edge = jnp.where(worn & _on_bound(space, best[None])[0], 0, growth * edge)
+        edge = where(worn & _on_bound(space, best[None])[0], 0, growth * edge)
         around = descent.polytope._replace(
             vertices=jnp.concatenate([best[None], best[None] + _axes(space, best, edge)]),
             values=jnp.append(value, jnp.full(space.dim, jnp.nan, best.dtype)),
@@ -199,10 +199,10 @@ class _Iteration(Stepper[_Descent]):
             state.polytope, answer.points[0], answer.values[0], self.coefficients, greedy=False
         )
         best, gap = polytope.values[0], polytope.values[-1] - polytope.values[0]
-        scale = jnp.where((state.scale == 0) & jnp.isfinite(gap), jnp.abs(gap), state.scale)
+        scale = where((state.scale == 0) & jnp.isfinite(gap), jnp.abs(gap), state.scale)
         level = gap <= self.tol * scale + 4 * eps(best) * jnp.abs(best)
         # Across a jump the values never meet, so there the size alone decides, further down.
-        reach = jnp.where(level, self.tol, eps(best)) * space.spread[None]
+        reach = where(level, self.tol, eps(best)) * space.spread[None]
         ended = polytope.within(reach) | jnp.isinf(best) | (state.steps >= self.limit)
         steps = state.steps + state.polytope.at_rest.astype(jnp.int32)
         grazed = jnp.any(_on_bound(space, answer.points) & ~_on_bound(space, polytope.vertices))
@@ -232,5 +232,5 @@ def _axes(space: Space, point: Array, edge: Array) -> Array:
     index = jnp.arange(space.size, dtype=jnp.int32)
     moves -= (partner[:, None] == index[None]).astype(point.dtype) * lengths
     # One weight of each simplex pays for the others, and has no move of its own.
-    place = jnp.where(step != 0, jnp.cumsum(step != 0, dtype=jnp.int32) - 1, -1)
+    place = where(step != 0, jnp.cumsum(step != 0, dtype=jnp.int32) - 1, -1)
     return matmul((index[: space.dim, None] == place[None]).astype(point.dtype), moves)

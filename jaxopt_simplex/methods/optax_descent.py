@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import by_precision, divide, eps, select
+from ..core.arrays import by_precision, divide, eps, select, where
 from ..core.checks import Rule, settings, static
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome, Stepper
@@ -100,7 +100,7 @@ class OptaxDescent(Stepper[_State]):
         slopes = space.tangent(answer.gradients[0], free) * units
         slope = jnp.max(jnp.abs(slopes))
         fresh = jnp.isinf(state.progress.first) | (state.nudged & (state.steps == 0))
-        magnitude = jnp.where(fresh, _magnitude(value, slope), state.magnitude)
+        magnitude = where(fresh, _magnitude(value, slope), state.magnitude)
         move, memory = self._update(
             space, state.memory, state.trial / units, value / magnitude, slopes / magnitude
         )
@@ -111,12 +111,12 @@ class OptaxDescent(Stepper[_State]):
         lost = jnp.isinf(progress.least)
         aside = (sound & ~usable) | (lost & (steps == 0))
         elsewhere = space.sample(random.fold(state.seed, steps), 1)[0]
-        retreat = jnp.where(lost, elsewhere, space.project((state.point + state.trial) / 2))
-        trial = jnp.where(aside, nudge(space, state.trial), retreat)
+        retreat = where(lost, elsewhere, space.project((state.point + state.trial) / 2))
+        trial = where(aside, nudge(space, state.trial), retreat)
         return _State(
-            jnp.where(usable, space.step(state.trial, move * units, free), trial),
+            where(usable, space.step(state.trial, move * units, free), trial),
             aside,
-            jnp.where(sound, state.trial, state.point),
+            where(sound, state.trial, state.point),
             select(usable, memory, state.memory),
             magnitude,
             progress,
@@ -145,7 +145,7 @@ class OptaxDescent(Stepper[_State]):
                 gradient, memory, _shown(space, position), value=value, grad=gradient, value_fn=_no
             )
         move = space.encode(updates) * space.unit
-        return jnp.where(jnp.isfinite(move), move, 0), jax.tree.map(_as, following, memory)
+        return where(jnp.isfinite(move), move, 0), jax.tree.map(_as, following, memory)
 
     def _watch(
         self, progress: _Progress, value: Array, slope: Array, usable: Array, steps: Array
@@ -153,18 +153,18 @@ class OptaxDescent(Stepper[_State]):
         late = like(steps, value) > 0.9 * like(self.steps, value)
         least = jnp.minimum(progress.least, value)
         return _Progress(
-            jnp.where(jnp.isinf(progress.first), value, progress.first),
-            jnp.where(late, progress.earlier, least),
+            where(jnp.isinf(progress.first), value, progress.first),
+            where(late, progress.earlier, least),
             least,
-            jnp.maximum(progress.steepest, jnp.where(usable & ~late, slope, 0)),
-            jnp.minimum(progress.flattest, jnp.where(usable & late, slope, jnp.inf)),
+            jnp.maximum(progress.steepest, where(usable & ~late, slope, 0)),
+            jnp.minimum(progress.flattest, where(usable & late, slope, jnp.inf)),
         )
 
 
 def _units(problem: Problem) -> Array:
     """The ruler, with a fixed variable left in its own unit."""
     units = ruler(problem.space)
-    return jnp.where(units > 0, units, 1 / problem.space.unit)
+    return where(units > 0, units, 1 / problem.space.unit)
 
 
 def _magnitude(value: Array, slope: Array) -> Array:
@@ -172,7 +172,7 @@ def _magnitude(value: Array, slope: Array) -> Array:
     size = jnp.maximum(jnp.abs(value), slope)
     # A value far below its slope marks a start near a minimum of 0, not a small function.
     faint = (size < 1e-8) & (jnp.abs(value) > 1e-3 * slope)
-    return jnp.where(faint, size, jnp.where(slope > 1e8, slope, 1))
+    return where(faint, size, where(slope > 1e8, slope, 1))
 
 
 def _shown(space: Space, vector: Array) -> Any:

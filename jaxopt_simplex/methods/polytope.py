@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arrays import eps, seldom
+from ..core.arrays import eps, seldom, where
 from ..core.space import Space
 from .kernel import suits_kernel
 
@@ -73,9 +73,9 @@ def trial(space: Space, polytope: Polytope, coefficients: Coefficients) -> Array
     last, others = vertices[-1:], vertices[:-1]
     # Averaging the offsets leaves a coordinate exact where all the vertices share it.
     inward = jnp.sum(others - last, axis=0, keepdims=True) / max(len(others), 1)
-    beyond = jnp.where(move == EXPAND, coefficients.expansion, coefficients.contraction)
-    share = jnp.where(polytope.complete, jnp.where(move == REFLECT, 2, 1 - beyond), 0)
-    return jnp.where(jnp.isnan(values[0]), last, space.project(last + share * inward))
+    beyond = where(move == EXPAND, coefficients.expansion, coefficients.contraction)
+    share = where(polytope.complete, where(move == REFLECT, 2, 1 - beyond), 0)
+    return where(jnp.isnan(values[0]), last, space.project(last + share * inward))
 
 
 def replace_last(polytope: Polytope, point: Array, value: Array, sort: Array | bool) -> Polytope:
@@ -85,7 +85,7 @@ def replace_last(polytope: Polytope, point: Array, value: Array, sort: Array | b
 
     def insert(old: Array, new: Array, stays: Array, follows: Array) -> Array:
         shifted = jnp.concatenate([old[:1], old[:-1]])
-        return jnp.where(stays, old, jnp.where(follows, new, shifted))
+        return where(stays, old, where(follows, new, shifted))
 
     vertices = insert(polytope.vertices, point[None], stays[:, None], follows[:, None])
     return Polytope(vertices, insert(polytope.values, value, stays, follows), polytope.move)
@@ -96,9 +96,7 @@ def shrink(polytope: Polytope, factor: float, wanted: Array) -> Polytope:
     vertices, values, move = polytope
     moved = wanted & (np.arange(len(values)) > 0)
     closer = vertices[:1] + factor * (vertices - vertices[:1])
-    return Polytope(
-        jnp.where(moved[:, None], closer, vertices), jnp.where(moved, jnp.nan, values), move
-    )
+    return Polytope(where(moved[:, None], closer, vertices), where(moved, jnp.nan, values), move)
 
 
 def advance(
@@ -115,8 +113,8 @@ def advance(
         kept |= (move == EXPAND) & (value <= values[0])
     expand = reflected & (value < values[0])
     contract = reflected & ~(value < values[max(len(values) - 2, 0)])
-    following = jnp.where(expand, EXPAND, jnp.where(contract, CONTRACT, REFLECT))
-    point, value = jnp.where(kept, point, vertices[-1]), jnp.where(kept, value, values[-1])
+    following = where(expand, EXPAND, where(contract, CONTRACT, REFLECT))
+    point, value = where(kept, point, vertices[-1]), where(kept, value, values[-1])
     polytope = replace_last(polytope, point, value, ~expand)._replace(move=following)
     failed, factor = (move == CONTRACT) & ~kept, coefficients.shrinkage
     if suits_kernel(vertices.size):

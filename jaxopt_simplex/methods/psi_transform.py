@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, count, divide, matmul
+from ..core.arrays import MAX_COUNT, count, divide, matmul, where
 from ..core.checks import settings, static
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome, Stepper
@@ -94,8 +94,8 @@ class PsiTransform(Stepper[_State]):
         batches, lanes = self._layout(problem)
         points = problem.space.sample(random.fold(state.seed, state.batch), lanes)
         last = state.batch == 2 * batches
-        wanted = jnp.where(last, 1, self.samples - state.batch % batches * lanes)
-        points = jnp.where(last, self._fit(problem, state).estimate[None], points)
+        wanted = where(last, 1, self.samples - state.batch % batches * lanes)
+        points = where(last, self._fit(problem, state).estimate[None], points)
         return Query(points, jnp.arange(lanes, dtype=jnp.int32) < wanted)
 
     def tell(self, problem: Problem, state: _State, answer: Answer) -> _State:
@@ -114,7 +114,7 @@ class PsiTransform(Stepper[_State]):
             jnp.minimum(state.least, jnp.min(values, where=surveyed, initial=jnp.inf)),
             state.counts + jnp.sum(reaches, axis=1, dtype=jnp.int32),
             state.sums + matmul(like(reaches, values), offsets),
-            jnp.where((phase == 2) & answer.evaluated[0], answer.fun[0], state.estimate_fun),
+            where((phase == 2) & answer.evaluated[0], answer.fun[0], state.estimate_fun),
             phase == 2,
         )
 
@@ -126,7 +126,7 @@ class PsiTransform(Stepper[_State]):
         details = PsiDetails(
             problem.sign * self._levels(state),
             fit.shares,
-            decode(jnp.where(state.counts[:, None] > 0, fit.means, jnp.nan)),
+            decode(where(state.counts[:, None] > 0, fit.means, jnp.nan)),
             fit.share_trend,
             decode(fit.mean_trend),
             fit.root,
@@ -146,7 +146,7 @@ class PsiTransform(Stepper[_State]):
         shares = jnp.arange(self.levels, dtype=state.mean.dtype) / self.levels
         # Rounding can put the mean of equal values below their least.
         mean = jnp.maximum(state.mean, state.least)
-        return jnp.where(state.finite > 0, mean + shares * (state.least - mean), jnp.inf)
+        return where(state.finite > 0, mean + shares * (state.least - mean), jnp.inf)
 
     def _fit(self, problem: Problem, state: _State) -> _Fit:
         space, counts = problem.space, like(state.counts, state.sums)
@@ -172,7 +172,7 @@ def _quadratic(columns: Array, rows: Array) -> Array:
     rises = columns - columns[:1]
 
     def along(basis: Array, degree: int) -> Array:
-        basis = jnp.where((level <= rows) & (rows > degree), basis, 0)
+        basis = where((level <= rows) & (rows > degree), basis, 0)
         return divide(jnp.sum(basis * rises, axis=0), jnp.sum(basis**2))
 
     mean = columns[0] + along(jnp.ones_like(level), 0)
@@ -189,5 +189,5 @@ def _root(trend: Array, last: Array) -> tuple[Array, Array]:
     half = -(slope + jnp.copysign(jnp.sqrt(jnp.maximum(discriminant, 0)), slope)) / 2
     roots = jnp.stack([divide(half, bend), divide(constant, half)])
     root = jnp.min(roots, where=(roots > 0) & (discriminant >= 0), initial=jnp.inf)
-    fallback = jnp.where((bend > 0) & (slope < 0), -divide(slope, 2 * bend), last)
-    return jnp.where(root < jnp.inf, root, fallback), root < jnp.inf
+    fallback = where((bend > 0) & (slope < 0), -divide(slope, 2 * bend), last)
+    return where(root < jnp.inf, root, fallback), root < jnp.inf

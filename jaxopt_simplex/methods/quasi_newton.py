@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import by_precision, divide, eps, inner, once, select, tiny
+from ..core.arrays import by_precision, divide, eps, inner, once, select, tiny, where
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome
 from ..core.penalty import Penalty
@@ -113,7 +113,7 @@ class QuasiNewton(Descent[Lanes]):
             trial=select(which, points, state.trial),
             fresh=state.fresh | which,
             plain=state.plain | which,
-            age=jnp.where(which, 0, state.age),
+            age=where(which, 0, state.age),
             done=state.done & ~which,
             rival=rival,
             lagrangian=lagrangian,
@@ -149,13 +149,13 @@ class QuasiNewton(Descent[Lanes]):
         # A step that shows no curvature teaches only that the next may be longer.
         curved = stepped & (bend > tiny(x) - 1e-6 * slope) & (weight > 0) & (weight < jnp.inf)
         # Short first steps keep a lane in the basin where it started.
-        stride = jnp.where(stepped, -4 * divide(slope, steepness), by_precision(x, 2e-3, 1e-2))
-        growth = jnp.where(stepped & ~curved, 1 + 2 * jnp.minimum(state.line.length, 1), 1)
+        stride = where(stepped, -4 * divide(slope, steepness), by_precision(x, 2e-3, 1e-2))
+        growth = where(stepped & ~curved, 1 + 2 * jnp.minimum(state.line.length, 1), 1)
         inverse, keep, scale = once(
             (
-                jnp.where(curved, 1 / bend, 0),
-                jnp.where(failed | (state.plain & taken), 0, growth),
-                jnp.where(curved, bend / weight, divide(stride, steepness)),
+                where(curved, 1 / bend, 0),
+                where(failed | (state.plain & taken), 0, growth),
+                where(curved, bend / weight, divide(stride, steepness)),
             )
         )
         curved = inverse > 0
@@ -169,10 +169,8 @@ class QuasiNewton(Descent[Lanes]):
         lag = hopeless(value, state.rival) if problem.limits is None else jnp.zeros_like(value)
         behind = lag > noise
         progress = started | (stepped & ~blurred & ((gain > noise + lag) | (flatter & ~behind)))
-        stalls = state.stalls + jnp.where(stepped | failed, jnp.where(behind, 3, 1), 0).astype(
-            jnp.int32
-        )
-        stalls = jnp.where(progress, 0, stalls)
+        stalls = state.stalls + where(stepped | failed, where(behind, 3, 1), 0).astype(jnp.int32)
+        stalls = where(progress, 0, stalls)
         ended = (steepness == 0) | jnp.isinf(value) | (stalls >= _STALLS) | (failed & state.plain)
         ended |= stepped & ~state.plain & (line.reach <= 16 * eps(x))
 
@@ -191,8 +189,8 @@ class QuasiNewton(Descent[Lanes]):
             fresh=again,
             plain=(state.plain & ~curved) | failed,
             concave=(state.concave & ~started) | (stepped & (bend < 1e-3 * slope)),
-            first=jnp.where(started, value, state.first),
-            flattest=jnp.where(started | flatter, steepness, state.flattest),
+            first=where(started, value, state.first),
+            flattest=where(started | flatter, steepness, state.flattest),
             stalls=stalls,
             age=age,
         )
@@ -277,7 +275,7 @@ def _next_multipliers(
     over |= settled | jnp.isinf(state.value)
     again, ended, settled = once((ended & ~over, ended & over, ended & settled))
     return state._replace(
-        value=jnp.where(ended, estimate, state.value),
+        value=where(ended, estimate, state.value),
         trial=select(again, state.x, state.trial),
         fresh=state.fresh | again,
         lagrangian=lagrangian._replace(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import argmin, eps, row, select
+from ..core.arrays import argmin, eps, row, select, where
 from ..core.checks import Rule, settings, static
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome, Stepper
@@ -133,8 +133,8 @@ class SimplexReflection(Stepper[_State]):
         building = jnp.any(waiting)
         over = ~building & (~jnp.any(open_) | (state.trials >= _PATIENCE * m))
 
-        urgency = jnp.where(building, like(waiting, values), jnp.where(open_, values, -jnp.inf))
-        vertex = jnp.where(over, 0, argmin(-urgency))
+        urgency = where(building, like(waiting, values), where(open_, values, -jnp.inf))
+        vertex = where(over, 0, argmin(-urgency))
         series = state.series + over.astype(jnp.int32)
         fresh = state._replace(
             vertices=self._vertices(space, state, series),
@@ -144,7 +144,7 @@ class SimplexReflection(Stepper[_State]):
             converged=~jnp.any(open_) & (series > self.series),
         )
         state = select(over, fresh, state)
-        point = row(jnp.where(building | over, state.vertices, images), vertex)
+        point = row(where(building | over, state.vertices, images), vertex)
         return state._replace(vertex=vertex, point=space.project(point), series=series)
 
     def done(self, state: _State) -> Array:
@@ -158,7 +158,7 @@ class SimplexReflection(Stepper[_State]):
         """The first simplex of a series. Caps are met later, by projecting each vertex."""
         elsewhere = space.sample(random.fold(state.seed, series), 1)[0]
         lost = jnp.isinf(state.best_value) & (series > 1)
-        shares = jnp.where(lost, elsewhere, state.best) - space.lower
+        shares = where(lost, elsewhere, state.best) - space.lower
         height = math.sqrt((space.size + 1) / 2)
         edge = jnp.minimum(like(self.edge, shares) / like(series, shares), 1 / height)
         corner = space.lower + shares * (1 - edge * height)
@@ -177,8 +177,8 @@ def _absorb(state: _State, answer: Answer) -> _State:
         (state.best, state.best_value, state.best_fun),
     )
     return state._replace(
-        vertices=jnp.where((here & kept)[:, None], point[None], state.vertices),
-        values=jnp.where(here & kept, value, state.values),
+        vertices=where((here & kept)[:, None], point[None], state.vertices),
+        values=where(here & kept, value, state.values),
         refused=~kept & (state.refused | here),
         best=best,
         best_value=best_value,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import argmin, divide, inner, once, row, select
+from ..core.arrays import argmin, divide, inner, once, row, select, where
 from ..core.ledger import Answer, Query
 from ..core.method import Stepper
 from ..core.problem import Problem
@@ -52,7 +52,7 @@ class Smoothing(Stepper[Clouds]):
     def ask(self, problem: Problem, state: Clouds) -> Query:
         space, track = problem.space, _turn(state)
         # A new track sets out from where the wider one has got to.
-        source = jnp.where(row(state.steps, track) == 0, jnp.maximum(track - 1, 0), track)
+        source = where(row(state.steps, track) == 0, jnp.maximum(track - 1, 0), track)
         radius = row(state.radii, track)
         # A cloud cut or folded at a face leaves a ripple there uncancelled. So it is moved
         # inward instead, and the bowl reaches back to the face.
@@ -74,7 +74,7 @@ class Smoothing(Stepper[Clouds]):
         offsets = (answer.points - mean[None]) * divide(1, space.spread)[None]
         slopes = space.tangent(answer.gradients, space.spread[None] > 0) * space.spread[None]
         cloud = _Cloud(weights, *once(select(sound, (offsets, slopes, answer.values), (0.0,) * 3)))
-        expected = jnp.where(steps > 0, slope + curvature * divide(mean - last, space.spread), 0)
+        expected = where(steps > 0, slope + curvature * divide(mean - last, space.spread), 0)
         weight = 1.4 * self.stride
         share = weight / (jnp.maximum(steps - _TRAVEL, 0).astype(mean.dtype) + weight)
         slope, curvature = once(_refit(cloud, once(expected), curvature, share, space.dim))
@@ -86,7 +86,7 @@ class Smoothing(Stepper[Clouds]):
         kept = here & jnp.isfinite(capped)
         return state._replace(
             bowls=select(kept, bowl[None], state.bowls),
-            curvatures=jnp.where(kept, curvature, state.curvatures),
+            curvatures=where(kept, curvature, state.curvatures),
             steps=state.steps + self.stride * here.astype(jnp.int32),
             owed=state.owed - self.stride * here.astype(jnp.int32),
             seed=random.fold(state.seed, 0),
@@ -121,7 +121,7 @@ def _refit(
     mean_square, steep, bend, level = sums(*(weights * a for a in (squares, steeps, bends, values)))
     squares, off_plane = squares - mean_square, values - level - rises
     bulge, scatter = sums(weights * off_plane * squares, weights * squares**2)
-    measured = jnp.where(steep > 0, divide(bend, mean_square), divide(2 * bulge, scatter))
+    measured = where(steep > 0, divide(bend, mean_square), divide(2 * bulge, scatter))
     curvature = once(curvature + share * (measured - curvature))
 
     variance, off_bowl = mean_square / max(dim, 1), off_plane - curvature / 2 * squares
@@ -130,7 +130,7 @@ def _refit(
     slope_noise = steep - sums(mean_slope**2)[0] - measured**2 * mean_square
     value_noise = divide(inner(weights, off_bowl**2), variance) * dim
     trust = jnp.clip(divide(slope_noise, slope_noise + value_noise), 0, 1)
-    trust = jnp.where(steep > 0, jnp.where(slope_noise > 0, trust, 0), 1)
+    trust = where(steep > 0, where(slope_noise > 0, trust, 0), 1)
     return slope + share * (mean_slope + trust * (by_values - mean_slope) - slope), curvature
 
 

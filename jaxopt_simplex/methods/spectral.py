@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import by_precision, divide, inner, once, select
+from ..core.arrays import by_precision, divide, inner, once, select, where
 from ..core.ledger import Answer, Query
 from ..core.problem import Problem
 from ..core.reductions import sums
@@ -47,7 +47,7 @@ class Spectral(Descent[Lanes]):
     ) -> Lanes:
         return state._replace(
             trial=select(which, points, state.trial),
-            age=jnp.where(which, 0, state.age),
+            age=where(which, 0, state.age),
             done=state.done & ~which,
             rival=rival,
         )
@@ -63,11 +63,11 @@ class Spectral(Descent[Lanes]):
         length, slope, end = sums(s * s, s * state.gradient, s * answer.gradients)
         good = (answer.values <= state.ceiling + 1e-4 * slope) & (slope < 0)
         span = jnp.sqrt(inner(space.spread, space.spread))
-        secant = jnp.where(end > slope, length / (end - slope), jnp.inf)
+        secant = where(end > slope, length / (end - slope), jnp.inf)
         shorter = jnp.minimum(state.rate, divide(length, jnp.abs(slope))) / 4
-        rate = jnp.where(good, jnp.minimum(secant, _GROWTH * state.rate), shorter)
+        rate = where(good, jnp.minimum(secant, _GROWTH * state.rate), shorter)
         # A short first step keeps a lane in the basin where it started.
-        rate = jnp.where(fresh, 1e-2 * divide(span, jnp.sqrt(length)), rate)
+        rate = where(fresh, 1e-2 * divide(span, jnp.sqrt(length)), rate)
 
         slight = jnp.abs(slope) <= noise_in(problem, state.value) + hopeless(
             state.value, state.rival
@@ -78,13 +78,13 @@ class Spectral(Descent[Lanes]):
         age = state.age + live.astype(jnp.int32)
         ended = (slight & state.stalled) | (length == 0) | (fresh & jnp.isinf(answer.values))
         done = state.done | (live & ended) | (age >= _limit(state.x))
-        taken, rate = once((live & (good | fresh), jnp.where(done, 0, rate)))
+        taken, rate = once((live & (good | fresh), where(done, 0, rate)))
         x, value, gradient = select(
             taken,
             (state.trial, answer.values, answer.gradients),
             (state.x, state.value, state.gradient),
         )
-        ceiling = jnp.where(fresh, value, 0.7 * state.ceiling + 0.3 * value)
+        ceiling = where(fresh, value, 0.7 * state.ceiling + 0.3 * value)
         trial = space.advance(x, -rate[:, None] * gradient)
         return Lanes(x, value, gradient, trial, rate, ceiling, slight, age, done, state.rival)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import eps, select
+from ..core.arrays import eps, select, where
 from ..core.checks import Rule, settings
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome, Stepper
@@ -110,9 +110,9 @@ class TargetNelderMead(Stepper[_State]):
         space, before = problem.space, state.polytope
         point, fun, sound = answer.points[0], answer.fun[0], answer.values[0] < jnp.inf
         assert problem.target is not None
-        side = jnp.where((state.side == 0) & sound, jnp.sign(fun - problem.target), state.side)
+        side = where((state.side == 0) & sound, jnp.sign(fun - problem.target), state.side)
         # f itself is ranked, since far from the target its distances round together.
-        value, goal = jnp.where(sound, side * fun, jnp.inf), side * problem.target
+        value, goal = where(sound, side * fun, jnp.inf), side * problem.target
         if problem.limits is not None:
             # Passing the target at a forbidden point means nothing: only the climb applies.
             value, goal = answer.values[0], like(-jnp.inf, goal)
@@ -127,7 +127,7 @@ class TargetNelderMead(Stepper[_State]):
         )
         climbed = ~state.homing & polytope.at_rest & (polytope.values[0] < goal)
         passed = climbed | (rolling & (value < goal))
-        turned = polytope._replace(values=jnp.where(passed, -polytope.values, polytope.values))
+        turned = polytope._replace(values=where(passed, -polytope.values, polytope.values))
         polytope = shrink(turned, 0.5, passed)
 
         lost = polytope.complete & jnp.isinf(polytope.values[0])
@@ -137,11 +137,11 @@ class TargetNelderMead(Stepper[_State]):
         seen, slot = answer.evaluated[0], jnp.minimum(state.length, _PATH - 1)
         return _State(
             select(lost, self._first(problem, elsewhere), polytope),
-            jnp.where(passed, -side, side),
+            where(passed, -side, side),
             passed | (state.homing & ~stuck),
-            state.path.at[slot].set(jnp.where(seen, point, state.path[slot])),
-            state.values.at[slot].set(jnp.where(seen, fun, state.values[slot])),
-            jnp.where(seen, slot + 1, state.length),
+            state.path.at[slot].set(where(seen, point, state.path[slot])),
+            state.values.at[slot].set(where(seen, fun, state.values[slot])),
+            where(seen, slot + 1, state.length),
             state.seed,
             state.draws + lost.astype(jnp.int32),
             state.steps + before.at_rest.astype(jnp.int32),

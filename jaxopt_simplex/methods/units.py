@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import divide
+from ..core.arrays import divide, where
 from ..core.space import Space
 
 #: The widths for which x's own unit is taken to be the one that the user thinks in.
@@ -18,10 +18,10 @@ def ruler(space: Space) -> Array:
     """
     # The weights of a simplex share one unit, or a move would not keep their total.
     in_box = space.tangent(jnp.ones_like(space.width), jnp.ones(space.size, bool)) > 0.5
-    width = jnp.where(in_box, space.width, 1)
+    width = where(in_box, space.width, 1)
     own = width * space.unit
     ordinary = jnp.all((width == 0) | ((own >= _ORDINARY[0]) & (own <= _ORDINARY[1])))
-    return jnp.where(ordinary & (width > 0), 1 / space.unit, width)
+    return where(ordinary & (width > 0), 1 / space.unit, width)
 
 
 def downhill(space: Space, points: Array, gradients: Array, units: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import by_precision, eps, inner, matmul, select
+from ..core.arrays import by_precision, eps, inner, matmul, select, where
 from ..core.space import Space
 from .face import Totals
 
@@ -59,16 +59,16 @@ def find_active(
 
     # At √w or w·log w a zero move times an infinite slope would turn every derivative to NaN.
     hair = eps(point) * jnp.maximum(jnp.abs(point), eps(point))
-    moved = point + jnp.where(high & ~fixed, -hair, hair)
+    moved = point + where(high & ~fixed, -hair, hair)
     probes = jnp.stack(
         [point, space.project(point + 0.1 * (space.center - point) + 0.01 * _wave(point))]
     )
     values, jacobians = jax.vmap(linearise)(jnp.concatenate([probes, moved[None]]))
     smooth = jnp.all(jnp.isfinite(jacobians[0]))
     # Second derivatives can be infinite where the first is not, as in w^1.5.
-    safe = jnp.where(~smooth | (~inside & ~fixed & (point == 0)), moved, point)
-    jacobians = jnp.stack([jnp.where(smooth, jacobians[0], jacobians[2]), jacobians[1]])
-    jacobians = jnp.where(jnp.isfinite(jacobians) & ~fixed[None, None], jacobians, 0)
+    safe = where(~smooth | (~inside & ~fixed & (point == 0)), moved, point)
+    jacobians = jnp.stack([where(smooth, jacobians[0], jacobians[2]), jacobians[1]])
+    jacobians = where(jnp.isfinite(jacobians) & ~fixed[None, None], jacobians, 0)
     jacobians = jax.vmap(jax.vmap(lambda row: totals.centred(row, inside)))(jacobians)
     sizes = _sizes(jacobians, inside)
     steepest = by_precision(point, 1e6, 1e3)
@@ -79,15 +79,15 @@ def find_active(
     above, equal = over < under, limits[0] == limits[1]
     slack = jnp.minimum(under, over)
     rounding = by_precision(point, 1e-8, 1e-5) + 8 * eps(point) * jnp.abs(values) / sizes[1:]
-    slack = jnp.where((slack > rounding) & ~equal, jnp.minimum(slack, steepest), 0)
+    slack = where((slack > rounding) & ~equal, jnp.minimum(slack, steepest), 0)
     if not optimum:
         # In a corner, only leaving the bounds can follow the target.
-        held = jnp.where(jnp.any(inside & (jacobian[0] != 0)), ~inside, fixed | barred)
+        held = where(jnp.any(inside & (jacobian[0] != 0)), ~inside, fixed | barred)
         return ActiveSet(safe, sizes, held, high, barred, slack == 0, above, jnp.zeros_like(slack))
 
-    sides = jnp.where(above, 1, -1).astype(point.dtype)
+    sides = where(above, 1, -1).astype(point.dtype)
     rows = sides[:, None] * jacobian[1:]
-    push = _STEP * jnp.where(barred, steepest, jacobian[0])
+    push = _STEP * where(barred, steepest, jacobian[0])
     pulls, stop = _trial_step(space, totals, point, push, rows, slack, equal)
     multipliers = sides * pulls / _STEP
     on_lower, on_upper = _touching(space, stop)
@@ -101,12 +101,12 @@ def find_active(
 
     # A total needs one weight that can answer it: the cheapest to add, or else the dearest to cut.
     stuck = (totals.summed & (totals.add((~held).astype(point.dtype)) == 0))[totals.part] & ~fixed
-    adding = jnp.where(stuck & on_lower & ~barred, force, jnp.inf)
-    cutting = jnp.where(stuck & on_upper, -force, jnp.inf)
-    price = jnp.where(totals.least(adding) < jnp.inf, adding, cutting)
+    adding = where(stuck & on_lower & ~barred, force, jnp.inf)
+    cutting = where(stuck & on_upper, -force, jnp.inf)
+    price = where(totals.least(adding) < jnp.inf, adding, cutting)
     held &= ~((price == totals.least(price)) & (price < jnp.inf))
 
-    active, above = equal | (pulls > 0), jnp.where(equal, multipliers > 0, above)
+    active, above = equal | (pulls > 0), where(equal, multipliers > 0, above)
     return ActiveSet(safe, sizes, held, on_upper, barred, active, above, multipliers)
 
 
@@ -131,7 +131,7 @@ def _sizes(jacobians: Array, inside: Array) -> Array:
     moving = jnp.max(slopes, axis=(0, 2), where=inside[None, None], initial=0)
     share = jnp.full_like(moving, 1e-2).at[0].set(by_precision(moving, 1e-5, 1e-2))
     sizes = jnp.maximum(moving, share * jnp.max(slopes[1], axis=1))
-    return jnp.where(sizes > 0, sizes, 1)
+    return where(sizes > 0, sizes, 1)
 
 
 class _Dual(NamedTuple):
@@ -173,14 +173,14 @@ def _trial_step(
         now, damping, steps = state
         free, used = ~jnp.logical_or(*_touching(space, now.stop)), working(now)
         within = jax.vmap(lambda row: totals.centred(row, free))(rows)
-        within = jnp.where(used[:, None] & free[None], within, 0)
+        within = where(used[:, None] & free[None], within, 0)
         matrix = matmul(within, within.T)
         matrix += jnp.diag(damping * (1 + jnp.diagonal(matrix)))
-        pulls = now.pulls + jnp.linalg.solve(matrix, jnp.where(used, now.excess, 0))
-        new = dual(jnp.where(equal, pulls, jnp.maximum(pulls, 0)))
+        pulls = now.pulls + jnp.linalg.solve(matrix, where(used, now.excess, 0))
+        new = dual(where(equal, pulls, jnp.maximum(pulls, 0)))
         # The dual is concave, so its slope shows a rise that rounding hides in its value.
         rose = (new.value > now.value) | (inner(new.excess, new.pulls - now.pulls) >= 0)
-        damping = jnp.where(rose, jnp.maximum(damping / 8, 16 * eps(point)), 8 * damping)
+        damping = where(rose, jnp.maximum(damping / 8, 16 * eps(point)), 8 * damping)
         return select(rose, new, now), damping, steps + 1
 
     # With no excess the first step stays at zero multipliers, and evaluates the dual there.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import by_precision, divide, eps
+from ..core.arrays import by_precision, divide, eps, where
 from ..core.ledger import Entry
 from ..core.problem import Problem
 from ..core.reductions import maxima
@@ -19,7 +19,7 @@ class Judge(NamedTuple):
 
     def below(self, score: Array, value: Array) -> Array:
         """Whether `score` is clearly less than `value`."""
-        depth = jnp.where(self.typical < jnp.inf, jnp.abs(self.typical - score), 0)
+        depth = where(self.typical < jnp.inf, jnp.abs(self.typical - score), 0)
         margin = by_precision(score, 256, 16) * eps(score) * jnp.abs(score)
         margin += by_precision(score, 1e-13, 1e-7) * depth
         if self.problem.limits is not None:
@@ -31,7 +31,7 @@ class Judge(NamedTuple):
         lower = self.below(entry.value, score)
         if self.problem.limits is None:
             return lower
-        return jnp.where((entry.violation > 0) | (miss > 0), entry.violation < 0.999 * miss, lower)
+        return where((entry.violation > 0) | (miss > 0), entry.violation < 0.999 * miss, lower)
 
     def distance(self, entry: Entry, points: Array) -> Array:
         """How far each of `points` is from `entry`, in units of what counts as the same place."""

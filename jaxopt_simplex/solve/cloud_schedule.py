@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, argmin, once, select
+from ..core.arrays import MAX_COUNT, argmin, once, select, where
 from ..core.ledger import Entry, Ledger
 from ..core.method import drive
 from ..core.problem import Problem
@@ -50,7 +50,7 @@ class Schedule(NamedTuple):
         ledger, clouds = drive(single, problem, ledger, self.clouds, until)
         if stride > 1:
             # A small debt is not worth a whole batch.
-            clouds = clouds._replace(owed=jnp.where(4 * clouds.owed >= stride, clouds.owed, 0))
+            clouds = clouds._replace(owed=where(4 * clouds.owed >= stride, clouds.owed, 0))
             ledger, clouds = drive(Smoothing(stride), problem, ledger, clouds)
         return ledger, self._replace(clouds=clouds)
 
@@ -62,17 +62,17 @@ class Schedule(NamedTuple):
         `by_chance` is the best that a random start has led to. New tracks start only if `wanted`.
         """
         top, clouds = jnp.min(scores), self.clouds
-        gained = jnp.where(judge.below(top, self.record), 5, self.lives - 1)
-        lives = jnp.where(judge.below(top, by_chance), gained, self.lives - 3)
-        lives = jnp.where(self.lives > 0, lives, 0)
+        gained = where(judge.below(top, self.record), 5, self.lives - 1)
+        lives = where(judge.below(top, by_chance), gained, self.lives - 3)
+        lives = where(self.lives > 0, lives, 0)
         # A wider cloud learns faster, so it keeps up with a narrower one that is ahead by luck.
         rank, most = jnp.arange(len(RADII), dtype=jnp.int32) - argmin(scores), jnp.max(clouds.steps)
-        owed = jnp.where(rank == 0, most // 2 + 2, jnp.where(rank < 0, most // 3 + 2, most // 16))
+        owed = where(rank == 0, most // 2 + 2, where(rank < 0, most // 3 + 2, most // 16))
         going = Schedule(
-            clouds._replace(owed=jnp.where(lives > 0, owed, 0)),
+            clouds._replace(owed=where(lives > 0, owed, 0)),
             jnp.minimum(top, self.record),
             lives,
-            jnp.where(self.lives > 0, nfev + jnp.minimum(nfev, MAX_COUNT - nfev), self.alarm),
+            where(self.lives > 0, nfev + jnp.minimum(nfev, MAX_COUNT - nfev), self.alarm),
         )
         # Later tracks start with a tenth of the effort so far, and half of them look closer.
         depth = random.uniform(clouds.seed, (), top.dtype) * jnp.minimum(self.alarm, 1).astype(
@@ -82,9 +82,7 @@ class Schedule(NamedTuple):
         clouds = Smoothing().begin(best.point, radii, clouds.seed)
         clouds = clouds._replace(owed=clouds.owed + _FIRST_STEPS + nfev // 1024)
         # A close look leads back to the best point, which is no gain.
-        anew = Schedule(
-            clouds, jnp.where(depth > 0.5, best.value, jnp.inf), jnp.int32(3), going.alarm
-        )
+        anew = Schedule(clouds, where(depth > 0.5, best.value, jnp.inf), jnp.int32(3), going.alarm)
         return select(once(wanted & (lives <= 0) & (nfev >= going.alarm)), anew, going)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..core import random
-from ..core.arrays import by_precision, eps, power_of_two, select
+from ..core.arrays import by_precision, eps, power_of_two, select, where
 from ..core.checks import Rule, assign, enforce, on_host, real, settings
 from ..core.ledger import Ledger, Query
 from ..core.method import Method, Outcome, repeat
@@ -94,11 +94,11 @@ class Bounds(NamedTuple):
 
 def _quantile(values: Array, usable: Array, share: float) -> Array:
     """A quantile of the usable entries of each column, or 0. It counts: sorts compile slowly."""
-    values = jnp.where(usable, values, jnp.inf)
+    values = where(usable, values, jnp.inf)
     rank = jnp.sum(values[:, None] >= values[None], axis=1, dtype=values.dtype)
     enough = usable & (rank >= share * jnp.sum(usable, axis=0, keepdims=True, dtype=values.dtype))
     least = jnp.min(values, axis=0, where=enough, initial=jnp.inf)
-    return jnp.where(jnp.isfinite(least), least, 0)
+    return where(jnp.isfinite(least), least, 0)
 
 
 def _variation(values: Array) -> Array:
@@ -112,16 +112,16 @@ def limits_from(bounds: Bounds, fun: Array, constraints: Array) -> Limits:
     """Scales and tolerances, from values at a few samples (NaN where there is none)."""
     lower, upper = jnp.abs(bounds.lower), jnp.abs(bounds.upper)
     bound = jnp.minimum(lower, upper)
-    bound = jnp.where(jnp.isfinite(bound), bound, 0)
+    bound = where(jnp.isfinite(bound), bound, 0)
     columns = jnp.concatenate([fun[:, None], constraints], axis=1)
     varies = _variation(columns)
     size = _quantile(jnp.abs(columns), jnp.isfinite(columns) & (columns != 0), 0.2)
-    varies = jnp.where(varies > 0, varies, jnp.where(size > 0, size, 1))
+    varies = where(varies > 0, varies, where(size > 0, size, 1))
     tolerance = jnp.maximum(
-        by_precision(fun, 1e-9, 1e-5) * jnp.minimum(varies[1:], jnp.where(bound > 0, bound, 1)),
-        by_precision(fun, 64, 8) * eps(fun) * jnp.where(bound > 0, bound, size[1:]),
+        by_precision(fun, 1e-9, 1e-5) * jnp.minimum(varies[1:], where(bound > 0, bound, 1)),
+        by_precision(fun, 64, 8) * eps(fun) * where(bound > 0, bound, size[1:]),
     )
-    tolerance = jnp.where(jnp.isnan(bounds.tol), tolerance, bounds.tol)
+    tolerance = where(jnp.isnan(bounds.tol), tolerance, bounds.tol)
     unit = power_of_two(varies[1:])
     return Limits(bounds.lower / unit, bounds.upper / unit, tolerance / unit, unit, varies[0])
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import by_precision, eps, select
+from ..core.arrays import by_precision, eps, select, where
 from ..core.ledger import Answer, Entry, Ledger
 from ..core.method import Method, Outcome, drive, repeat
 from ..core.problem import Problem
@@ -82,9 +82,9 @@ class DerivativeFree(Method):
             search, index, runs = _Priced(batch, state.price), state.number, state.runs
             opening = state.simple & (index < openers)
             former, left = ledger.best, closing - ledger.nfev
-            length = jnp.where(left > 0, left.clip(max=stretch), stretch)
+            length = where(left > 0, left.clip(max=stretch), stretch)
             if constrained:
-                length = jnp.where(state.simple, length.clip(max=300 * space.size), length)
+                length = where(state.simple, length.clip(max=300 * space.size), length)
             until = runs.batches + length // batch
 
             def paused(now: Runs) -> Array:
@@ -93,17 +93,17 @@ class DerivativeFree(Method):
             ledger, after = drive(search, problem, ledger, runs, paused)
             ended = after.tally.runs > runs.tally.runs
             improved = state.resume | _beats(ledger.best, former, 0)
-            point = jnp.where(improved | ~ended, ledger.best.point, after.last)
-            fresh = jnp.where(index == 0, start, space.sample(random.fold(seed, index), 1)[0])
+            point = where(improved | ~ended, ledger.best.point, after.last)
+            fresh = where(index == 0, start, space.sample(random.fold(seed, index), 1)[0])
             # Evolution is slow along curved constraints, so there each run's end gets a descent.
             wanted = opening | improved | (constrained & ended)
             ledger, end, steps = _descend(
-                problem, ledger, jnp.where(opening, fresh, point), wanted, most
+                problem, ledger, where(opening, fresh, point), wanted, most
             )
 
             value, tally = search.merit(problem, end.value, end.violation), after.tally
             margin = _margin(problem, value)
-            margin = jnp.where(close(space, end.point, tally.point), jnp.inf, margin)
+            margin = where(close(space, end.point, tally.point), jnp.inf, margin)
             moved = ~close(space, end.point, fresh)  # on a plateau, agreement shows nothing
             agrees = (index == 0) | (moved & (jnp.abs(value - tally.value) <= margin))
             votes = constrained & ended & search.independent(runs)
@@ -114,7 +114,7 @@ class DerivativeFree(Method):
             beaten |= ended & (tally.hits == 0) & (not constrained)  # the run did not confirm it
             # The opening descents must leave evolution most of the budget, to refine a kink.
             cheap = (steps < most) & (ledger.nfev // (index + 1) <= budget // (3 * openers))
-            simple = state.simple & jnp.where(opening, agrees & cheap, ~beaten)
+            simple = state.simple & where(opening, agrees & cheap, ~beaten)
             resume = (steps >= most) & (most < enough)
             done = (simple & ~opening) | search.settled(problem, after, budget)
             done |= (ledger.nfev >= closing) & search.confirmed(after, budget)
@@ -169,7 +169,7 @@ def _beats(new: Entry, old: Entry, margin: Array | float) -> Array:
 
 def _margin(problem: Problem, value: Array) -> Array:
     """How far apart two descents into one optimum may end."""
-    margin = 256 * eps(value) * jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
+    margin = 256 * eps(value) * where(jnp.isfinite(value), jnp.abs(value), 0)
     if problem.limits is None:
         return margin
     return margin + by_precision(value, 1e-7, 1e-4) * problem.limits.objective_unit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import random
-from ..core.arrays import by_precision, divide, eps, inner, matmul
+from ..core.arrays import by_precision, divide, eps, inner, matmul, where
 
 #: Up to this many variables the Hessian is formed; beyond, it is only multiplied by.
 DENSE_LIMIT = 256
@@ -25,7 +25,7 @@ class Totals(NamedTuple):
     def add(self, values: Array) -> Array:
         """The sum of `values` over each simplex; 0 for the other parts."""
         sums = jax.ops.segment_sum(values, self.part, len(self.summed))
-        return jnp.where(self.summed, sums, 0)
+        return where(self.summed, sums, 0)
 
     def least(self, values: Array) -> Array:
         """For each coordinate, the least of `values` in its part."""
@@ -61,7 +61,7 @@ class Face(NamedTuple):
         before, after = (
             jnp.linalg.norm(lax.stop_gradient(a), axis=1) for a in (jacobian * scale[None], rows)
         )
-        weights = jnp.where(after > cutoff * before, divide(1, after), 0)
+        weights = where(after > cutoff * before, divide(1, after), 0)
         rows *= weights[:, None]
         inverse = jnp.linalg.pinv(rows, rtol=cutoff) if len(rows) > 1 else rows.T
         return cls(totals, scale, jacobian, rows, weights, inverse)
@@ -70,7 +70,7 @@ class Face(NamedTuple):
         """The nearest move within the face, both in scaled coordinates."""
         totals, scale = self.totals, self.scale
         mean = divide(totals.add(scale * move), totals.add(scale**2))
-        move = jnp.where(scale > 0, move - scale * mean[totals.part], 0)
+        move = where(scale > 0, move - scale * mean[totals.part], 0)
         return move - matmul(self.inverse, matmul(self.rows, move))
 
     def restore(self, move: Array, sums: Array, values: Array) -> Array:
@@ -98,24 +98,24 @@ class Curvature(NamedTuple):
         size, dtype = len(free), noise.dtype
         if size <= DENSE_LIMIT:
             matrix = jax.vmap(times)(jnp.diag(free.astype(dtype)))
-            matrix = jnp.where(free[:, None] & free[None] & jnp.isfinite(matrix), matrix, 0)
+            matrix = where(free[:, None] & free[None] & jnp.isfinite(matrix), matrix, 0)
             diagonal = jnp.abs(jnp.diagonal(matrix))
-            bend = jnp.where(diagonal > noise, diagonal, jnp.max(jnp.abs(matrix), axis=0))
+            bend = where(diagonal > noise, diagonal, jnp.max(jnp.abs(matrix), axis=0))
 
             def product(move: Array) -> Array:
                 return matmul(move, matrix)
         else:
             # Random signs measure the length of each row, and a diagonal matrix exactly.
             signs = jnp.sign(random.uniform(jnp.array([5, 6], jnp.uint32), (4, size), dtype) - 0.5)
-            bend = jnp.mean(jnp.abs(jax.vmap(times)(jnp.where(free[None], signs, 0))), axis=0)
+            bend = jnp.mean(jnp.abs(jax.vmap(times)(where(free[None], signs, 0))), axis=0)
 
             def product(move: Array) -> Array:
-                return jnp.where(free, times(move), 0)
+                return where(free, times(move), 0)
 
         bend = lax.stop_gradient(bend)
         curved = free & (bend > noise) & jnp.isfinite(bend)
-        least = jnp.where(jnp.any(curved), jnp.min(bend, where=curved, initial=jnp.inf), 1)
-        return cls(product, jnp.where(free, lax.rsqrt(jnp.where(curved, bend, least)), 0))
+        least = where(jnp.any(curved), jnp.min(bend, where=curved, initial=jnp.inf), 1)
+        return cls(product, where(free, lax.rsqrt(where(curved, bend, least)), 0))
 
     def relax(self, face: Face, force: Array) -> Array:
         """The shortest move within `face` whose curvature cancels `force` there, or most of it."""
@@ -125,7 +125,7 @@ class Curvature(NamedTuple):
             within = face.project(move)
             return face.project(scale * self.times(scale * within)) + (move - within)
 
-        right = -face.project(scale * jnp.where(scale > 0, force, 0))
+        right = -face.project(scale * where(scale > 0, force, 0))
         if len(scale) > DENSE_LIMIT:
             return scale * lax.custom_linear_solve(reduced, right, _residuals, symmetric=True)
         matrix = jax.vmap(reduced)(jnp.eye(len(scale), dtype=scale.dtype))
@@ -148,7 +148,7 @@ def _residuals(times: Product, right: Array) -> Array:
         going = (length > goal) & (jnp.abs(energy) > 8 * eps(right) * length)
         direction = residual + divide(energy, before) * direction
         image = bent + divide(energy, before) * image
-        rate = jnp.where(going, divide(energy, inner(image, image)), 0)
+        rate = where(going, divide(energy, inner(image, image)), 0)
         solution, residual = solution + rate * direction, residual - rate * image
         return going, steps + 1, solution, residual, direction, image, energy
 

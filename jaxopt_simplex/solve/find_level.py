@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
+from ..core.arrays import where
 from ..core.ledger import Ledger
 from ..core.method import Method, Outcome, drive, repeat
 from ..core.problem import Problem
@@ -55,7 +56,7 @@ class FindLevel(Method):
             ledger, bracket = drive(solver, problem, ledger, solver.between(crossing, target))
             # Beside a pole the slope is steep too, but there the bracket's ends stay far off.
             closed = jnp.min(jnp.abs(bracket.misses[:2])) <= bracket.slack
-            earned = jnp.where(closed, bracket.slack, 0)
+            earned = where(closed, bracket.slack, 0)
             slack = jnp.maximum(crossing.slack, earned)
             ledger = ledger._replace(crossing=crossing._replace(slack=slack))
             resolved = (ledger.best.value <= earned) & (ledger.best.violation == 0)

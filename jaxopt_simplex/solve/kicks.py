@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import once, select
+from ..core.arrays import once, select, where
 from ..core.space import Space
 from .agreement import Judge
 
@@ -24,9 +24,9 @@ class Homes(NamedTuple):
 
     def update(self, judge: Judge, ended: Array, points: Array, scores: Array) -> "Homes":
         better = once(ended & judge.below(scores, self.scores))
-        fails = jnp.where(better, 0, self.fails + ended.astype(jnp.int32))
-        kept = jnp.where(fails > _LEASE, jnp.inf, self.scores)
-        return Homes(select(better, points, self.points), jnp.where(better, scores, kept), fails)
+        fails = where(better, 0, self.fails + ended.astype(jnp.int32))
+        kept = where(fails > _LEASE, jnp.inf, self.scores)
+        return Homes(select(better, points, self.points), where(better, scores, kept), fails)
 
 
 def kick(space: Space, bases: Array, population: Array, seed: Array) -> Array:
@@ -48,8 +48,8 @@ def kick(space: Space, bases: Array, population: Array, seed: Array) -> Array:
     chosen = (draws < share) | (columns == jnp.floor(place * size))
     # On a simplex a few coordinates may take any share, and many only about their mean.
     reach = jnp.maximum(space.spread[None], space.width[None] / touched)
-    signed = 2 * jnp.where(draws < share, draws / share, draws) - 1
+    signed = 2 * where(draws < share, draws / share, draws) - 1
     noise = signed * reach * jnp.exp(-4 * strength * jnp.minimum(1, 0.5 + breadth))
-    learnt = first - jnp.where(kind < 0.8, second, bases)
-    moves = jnp.where(kind < 0.6, noise, learnt)
-    return bases + jnp.where(chosen | ((kind > 0.6) & (kind < 0.7)), moves, 0)
+    learnt = first - where(kind < 0.8, second, bases)
+    moves = where(kind < 0.6, noise, learnt)
+    return bases + where(chosen | ((kind > 0.6) & (kind < 0.7)), moves, 0)

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from ..core import random
-from ..core.arrays import argmin, by_precision, count, once, row, select
+from ..core.arrays import argmin, by_precision, count, once, row, select, where
 from ..core.checks import settings, static
 from ..core.ledger import Entry, Ledger
 from ..core.method import Method, Outcome, drive, repeat
@@ -134,7 +134,7 @@ class _Search:
             return quota | ((state.number == 0) & (now.age[0] > 0))
 
         ledger, lanes = drive(self.descent, problem, ledger, state.lanes, enough)
-        typical = jnp.where(state.typical < jnp.inf, state.typical, ledger.best.value)
+        typical = where(state.typical < jnp.inf, state.typical, ledger.best.value)
         state, judge = state._replace(lanes=lanes, typical=typical), Judge(problem, typical)
         now = self.descent.standing(lanes)
         votes = (now.done & state.fresh & ~now.unfinished).astype(jnp.int32)
@@ -142,7 +142,7 @@ class _Search:
             new = state.unpolished | judge.below(ledger.best.value, before.value)
             ledger, state, now, polished = self._polish(ledger, state, now, new)
             # Each costs as much as many short descents, so fewer must agree.
-            votes = jnp.where(polished & state.fresh, 3, votes)
+            votes = where(polished & state.fresh, 3, votes)
         return ledger, self._learn(ledger, state, judge, before, now, votes)
 
     def _restart(self, state: _Rounds, best: Entry, guided: Array) -> _Rounds:
@@ -166,20 +166,20 @@ class _Search:
         which = (self.descent.standing(state.lanes).done & ~state.held) | guided
         starts = select(fresh, drawn, learnt)
         lanes = self.descent.restart(self.problem, state.lanes, which, starts, _rival(best))
-        return state._replace(lanes=lanes, fresh=jnp.where(which, fresh, state.fresh))
+        return state._replace(lanes=lanes, fresh=where(which, fresh, state.fresh))
 
     def _polish(
         self, ledger: Ledger, state: _Rounds, now: Standing, new: Array
     ) -> tuple[Ledger, _Rounds, Standing, Array]:
         """Polish the best point if it is `new`, or else the best slow lane, which is returned."""
         polish, best = QuasiNewton(), ledger.best
-        pick = argmin(jnp.where(now.unfinished, now.score, jnp.inf))
+        pick = argmin(where(now.unfinished, now.score, jnp.inf))
         # A short descent mostly ends at its minimum, so a new best point can wait a few rounds.
         due = state.number % _SECOND_CHANCES == 0
         later, new = new & ~due, new & due
         slow = ~new & (4 * count(now.unfinished) > count(now.done))
         new, slow = once((new, slow))
-        point = jnp.where(new, best.point, row(now.points, pick))[None]
+        point = where(new, best.point, row(now.points, pick))[None]
         single = polish.idle(self.problem, point)
         single = polish.restart(self.problem, single, (new | slow)[None], point, best.value)
 
@@ -216,24 +216,24 @@ class _Search:
         distance = judge.distance(best, now.points)
         differs = judge.beats(best, now.score, now.miss) & (distance > 1)
         improved, moved, differs = once((improved, moved, differs))
-        votes = jnp.where(now.score < jnp.inf, votes, 0)
+        votes = where(now.score < jnp.inf, votes, 0)
         # A lane that found no slope says nothing about where the slopes lead.
-        hits = jnp.sum(jnp.where(differs | (now.age <= 1), 0, votes), dtype=jnp.int32)
+        hits = jnp.sum(where(differs | (now.age <= 1), 0, votes), dtype=jnp.int32)
         # Equal minima in different places are a sign that there may be a deeper one.
         elsewhere = differs | (
             (distance > by_precision(distance, 200, 30)) & (now.age > 1) & (now.miss == 0)
         )
         tally = Tally(
-            jnp.where(moved, 0, old.hits) + hits,
+            where(moved, 0, old.hits) + hits,
             old.split | jnp.any(elsewhere & (votes > 0)) | (moved & (old.hits > 0)),
-            jnp.where(improved, ledger.nfev, old.improved_at),
+            where(improved, ledger.nfev, old.improved_at),
         )
         patience = jnp.maximum(ledger.budget, self.stages.budget(self.problem)) // 3
         done = tally.settled(ledger.nfev, self.quorum, patience) & ~state.unpolished
 
-        scores = jnp.where(now.done & (now.miss == 0), now.score, jnp.inf)
+        scores = where(now.done & (now.miss == 0), now.score, jnp.inf)
         # Lane 0 began at x0 or the centre, which may be far better than chance.
-        lucky = jnp.min(jnp.where(state.fresh & (self.lane > 0), scores, jnp.inf))
+        lucky = jnp.min(where(state.fresh & (self.lane > 0), scores, jnp.inf))
         by_chance = jnp.minimum(state.by_chance, lucky)
         schedule = state.schedule
         if self.smooths:
@@ -243,9 +243,7 @@ class _Search:
         survey = state.survey
         if survey is not None:
             won = improved & ~judge.below(best.value, scores[_SURVEYOR])
-            survey = survey.note(
-                state.number, now.points, jnp.where(now.unfinished, jnp.inf, scores)
-            )
+            survey = survey.note(state.number, now.points, where(now.unfinished, jnp.inf, scores))
             wanted = tally.split & ~ledger.stopped
             survey = survey.advance(self.problem.space, state.number, best, won, wanted)
         return state._replace(
@@ -260,4 +258,4 @@ class _Search:
 
 
 def _rival(best: Entry) -> Array:
-    return jnp.where(best.violation == 0, best.value, jnp.inf)
+    return where(best.violation == 0, best.value, jnp.inf)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.arrays import MAX_COUNT
+from ..core.arrays import MAX_COUNT, where
 from ..core.ledger import Ledger
 from ..core.result import Result
 from ..core.status import Status
@@ -141,9 +141,9 @@ def reporting(task: Task, budget: Array) -> Iterator[tuple[Observer, Callable[[R
         # About √n / 2 calls in n evaluations. A black box may be slow, so it reports every batch.
         marks = jnp.ceil(jnp.sqrt(real(jnp.stack([ledger.nfev - size, ledger.nfev]))) / 2)
         due = size > 0 if task.on_host else marks[0] < marks[1]
-        value = jnp.where(ledger.best.violation == 0, ledger.best.value, jnp.inf)
+        value = where(ledger.best.violation == 0, ledger.best.value, jnp.inf)
         # Restarts that share a `vmap` would each count the whole budget.
-        whole = jnp.where(index == 0, real(budget), 0)
+        whole = where(index == 0, real(budget), 0)
         zero = _pooled(advance, jnp.any, jnp.min, jnp.sum, jnp.sum, jnp.min)(
             due, index, real(ledger.nfev), whole, value
         )
@@ -154,7 +154,7 @@ def reporting(task: Task, budget: Array) -> Iterator[tuple[Observer, Callable[[R
         value = options.sign * result.fun
         if options.target is not None:
             value = jnp.abs(result.fun - jnp.asarray(options.target, task.dtype))
-        value = jnp.where(jnp.isnan(value), jnp.inf, value)
+        value = where(jnp.isnan(value), jnp.inf, value)
         _pooled(close, jnp.sum, jnp.sum, jnp.min, jnp.max)(
             real(1), real(result.nfev), value, result.status
         )

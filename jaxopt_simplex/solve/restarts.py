@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, eps, equal_chunks, map_chunks, row
+from ..core.arrays import MAX_COUNT, eps, equal_chunks, map_chunks, row, where
 from ..core.ledger import Crossing, Ledger, Query, open_ledger, rounding
 from ..core.method import Method
 from ..core.problem import Problem
@@ -44,9 +44,12 @@ def run(task: Task) -> Result:
         seed = random.fold(task.seed, index)
         share = budget // copies + (index < budget % copies).astype(jnp.int32)
         start = _start(problem.space, given, index, seed, copies)
-        ledger = _open(task, problem, start, jnp.where(task.valid & (index < copies), share, 0))
+        ledger = _open(task, problem, start, where(task.valid & (index < copies), share, 0))
         posed, solver = dataclasses.replace(problem, observe=observer(index)), method
         if task.bounds is not None:
+            if options.method is None:
+                # Only a method that is wrapped in an augmented Lagrangian follows the lead.
+                ledger = ledger._replace(lead=None)
             posed, ledger = calibrate(posed, ledger, start, task.bounds)
             solver = meeting_constraints(method)
         elif given is not None and not method.evaluates_start:
@@ -79,7 +82,7 @@ def _inside(space: Space, starts: Array) -> Array:
     projected = space.project(starts)
     same = jnp.abs(projected - starts) <= 4 * eps(starts) * space.width[None]
     within = (starts >= space.lower[None]) & (starts <= space.upper[None])
-    return jnp.where(jnp.all(same & within, axis=-1, keepdims=True), starts, projected)
+    return where(jnp.all(same & within, axis=-1, keepdims=True), starts, projected)
 
 
 def _start(space: Space, given: Array | None, index: Array, seed: Array, copies: int) -> Array:
@@ -88,7 +91,7 @@ def _start(space: Space, given: Array | None, index: Array, seed: Array, copies:
     start = row(known, jnp.minimum(index, len(known) - 1))
     if copies == len(known):
         return start
-    return jnp.where(index < len(known), start, space.sample(random.fold(seed, 1), 1)[0])
+    return where(index < len(known), start, space.sample(random.fold(seed, 1), 1)[0])
 
 
 def _open(task: Task, problem: Problem, start: Array, budget: Array) -> Ledger:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import PyTree, by_precision, eps, inner, matmul
+from ..core.arrays import PyTree, by_precision, eps, inner, matmul, where
 from ..domains.declare import Simplex, Unbounded
 from ..domains.product import parts_of
 from .active_set import ActiveSet, find_active
@@ -52,7 +52,7 @@ class Sensitivity:
     def follow(self, x: PyTree, solved: Array, tangents: Numbers) -> tuple[PyTree, Array]:
         """The tangents of a solution and of its value; zero unless `solved`."""
         space, options = self.space, self.task.options
-        point = jnp.where(solved, space.encode(x), space.center)
+        point = where(solved, space.encode(x), space.center)
         anchor = lax.stop_gradient(point)
         found = self._active_set(anchor)
         point += found.point - anchor
@@ -63,17 +63,17 @@ class Sensitivity:
             allowed = by_precision(point, 1e-8, 1e-4) * (jnp.abs(options.target) + found.sizes[0])
             solved &= miss <= allowed + (0 if options.tol is None else options.tol)
         # Masking on the way in as well keeps a failed solve's NaN out of reverse mode.
-        tangents = [jnp.where(solved, tangent, 0) for tangent in tangents]
+        tangents = [where(solved, tangent, 0) for tangent in tangents]
         rule = self._optimum if options.target is None else self._level
         move, rise = rule(point, found, tangents)
-        return space.decode(jnp.where(solved, move, 0)), jnp.where(solved, rise, 0)
+        return space.decode(where(solved, move, 0)), where(solved, rise, 0)
 
     def _optimum(self, point: Array, found: ActiveSet, tangents: Numbers) -> tuple[Array, Array]:
         """Keep the Karush–Kuhn–Tucker conditions on the active set."""
         totals, free, sizes = self.totals, ~found.held, found.sizes
         jacobian = self._linearise(point, self.numbers)[1] / sizes[:, None]
-        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        rows = jnp.where(found.active[:, None], jacobian[1:], 0)
+        jacobian = where(jnp.isfinite(jacobian), jacobian, 0)
+        rows = where(found.active[:, None], jacobian[1:], 0)
         # Dependent constraints leave a choice of multipliers; stay near those of the right signs.
         force = jacobian[0] + matmul(found.multipliers, rows)
         face = Face.build(totals, free.astype(point.dtype), rows)
@@ -86,7 +86,7 @@ class Sensitivity:
             return inner(weights, self._measure(point, numbers))
 
         # Equal bounds move the solution by the one that it presses on.
-        capped = jnp.where(self.space.lower == self.space.upper, pressure < 0, found.capped)
+        capped = where(self.space.lower == self.space.upper, pressure < 0, found.capped)
         shift, sums, values = self._limit_moves(found._replace(capped=capped), tangents)
 
         # The envelope theorem.
@@ -121,8 +121,8 @@ class Sensitivity:
         sizes, unit = found.sizes, self.space.unit
         jacobian = self._linearise(point, self.numbers)[1] / sizes[:, None]
         kept = jnp.concatenate([jnp.array([True]), found.active])
-        rows = jnp.where(kept[:, None] & jnp.isfinite(jacobian), jacobian, 0)
-        face = Face.build(self.totals, jnp.where(found.held, 0, unit.min() / unit), rows)
+        rows = where(kept[:, None] & jnp.isfinite(jacobian), jacobian, 0)
+        face = Face.build(self.totals, where(found.held, 0, unit.min() / unit), rows)
 
         def target(numbers: Numbers) -> Array:
             return jnp.asarray(self.task_with(numbers).options.target, point.dtype)
@@ -164,15 +164,15 @@ class Sensitivity:
     def _drift(self, point: Array, found: ActiveSet, tangents: Numbers) -> Array:
         """How the objective and the active constraints change at a fixed point."""
         drift = self._push(functools.partial(self._measure, point), (self.numbers,), (tangents,))
-        return jnp.where(jnp.concatenate([jnp.array([True]), found.active]), drift / found.sizes, 0)
+        return where(jnp.concatenate([jnp.array([True]), found.active]), drift / found.sizes, 0)
 
     def _limit_moves(self, found: ActiveSet, tangents: Numbers) -> tuple[Array, Array, Array]:
         """The tangents of the held coordinates, of the totals and of the active limits."""
         moves = jax.jvp(self._limits, (self.numbers,), (tangents,))[1]
-        shift = jnp.where(found.capped, moves.upper, moves.lower)
-        values = jnp.where(found.above, moves.most, moves.least) / found.sizes[1:]
-        shift = jnp.where(found.held & ~found.barred, shift, 0)
-        return shift, moves.totals, jnp.where(found.active, values, 0)
+        shift = where(found.capped, moves.upper, moves.lower)
+        values = where(found.above, moves.most, moves.least) / found.sizes[1:]
+        shift = where(found.held & ~found.barred, shift, 0)
+        return shift, moves.totals, where(found.active, values, 0)
 
     def _limits(self, numbers: Numbers) -> _Limits:
         task = self.task_with(numbers)

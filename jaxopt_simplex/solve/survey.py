@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import count
+from ..core.arrays import count, where
 from ..core.ledger import Entry
 from ..core.space import Space
 from ..methods import funnel
@@ -50,5 +50,5 @@ class Survey(NamedTuple):
             return funnel.bottom(space, points, self.values.ravel(), best)
 
         bottom = lax.cond(leads, fit, lambda: self.bottom)
-        due = jnp.where(leads, 3 * number + 1, self.due)
+        due = where(leads, 3 * number + 1, self.due)
         return self._replace(bottom=bottom, leads=leads, due=due)

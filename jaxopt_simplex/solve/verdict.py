@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import argmin, horizon, row
+from ..core.arrays import argmin, horizon, row, where
 from ..core.ledger import Entry, Ledger
 from ..core.method import Outcome
 from ..core.problem import Problem
@@ -42,7 +42,7 @@ def summarise(problem: Problem, ledger: Ledger, outcome: Outcome) -> Copy:
         (best.violation > 0, Status.INFEASIBLE),
         (jnp.isinf(best.value), Status.NONFINITE),
     ):
-        status = jnp.where(holds, jnp.int32(verdict), status)
+        status = where(holds, jnp.int32(verdict), status)
     excess = jnp.zeros_like(best.fun)
     if problem.limits is not None:
         excess = jnp.max(jnp.abs(problem.limits.excess(best.constraints)) * problem.limits.unit)
@@ -52,10 +52,10 @@ def summarise(problem: Problem, ledger: Ledger, outcome: Outcome) -> Copy:
 def conclude(space: Space, copies: Copy, valid: Array) -> Result:
     """The result for a stack of restarts: the least violation wins, then the least value."""
     found = copies.best
-    index = argmin(jnp.where(found.violation > found.violation.min(), jnp.inf, found.value))
+    index = argmin(where(found.violation > found.violation.min(), jnp.inf, found.value))
     winner: Copy = jax.tree.map(lambda a: row(a, index), copies)
-    status = jnp.where(valid, winner.status, jnp.int32(Status.INVALID_INPUT))
-    points = jnp.where(valid, found.point, jnp.nan)
+    status = where(valid, winner.status, jnp.int32(Status.INVALID_INPUT))
+    points = where(valid, found.point, jnp.nan)
     return Result(
         x=space.decode(row(points, index)),
         fun=winner.best.fun,
@@ -65,7 +65,7 @@ def conclude(space: Space, copies: Copy, valid: Array) -> Result:
         nit=winner.outcome.nit,
         violation=winner.excess,
         restart_x=space.decode(points),
-        restart_fun=jnp.where((found.violation == 0) & (found.value < jnp.inf), found.fun, jnp.nan),
+        restart_fun=where((found.violation == 0) & (found.value < jnp.inf), found.fun, jnp.nan),
         details=winner.outcome.details,
         history=winner.history,
     )
