@@ -3,9 +3,10 @@
 from importlib import import_module
 
 import jax.numpy as jnp
+import numpy as np
 
 from bench.problems import functions
-from bench.problems.simplex import blend_cost
+from bench.problems.simplex import blend_cost, ripple
 from bench.timing import timed
 
 
@@ -14,7 +15,8 @@ def _box(js):
 
 
 DEFAULTS = {
-    "simplex": lambda js: js.minimize(blend_cost, js.Simplex(3)),
+    "blend": lambda js: js.minimize(blend_cost, js.Simplex(3)),
+    "simplex": lambda js: js.minimize(ripple, js.Simplex(10), args=np.arange(1, 11) / 55),
     "box": lambda js: js.minimize(functions.rastrigin, _box(js)),
     "`gradients=False`": lambda js: js.minimize(functions.sphere, _box(js), gradients=False),
     "`find_target`": lambda js: js.find_target(functions.rastrigin, _box(js), 50.0),

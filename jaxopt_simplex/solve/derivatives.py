@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend import source_info_util
 
 from ..core.result import Result
 from ..core.status import Status
@@ -18,7 +19,9 @@ from .task import Task
 @jax.custom_jvp
 def solve_task(task: Task) -> Result:
     """The result of a task."""
-    return run(task)
+    # One source location for all the solver's operations is quicker to trace and to compile.
+    with source_info_util.user_context(source_info_util.current().traceback):
+        return run(task)
 
 
 def _differentiate(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, Result]:

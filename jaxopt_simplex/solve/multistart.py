@@ -94,8 +94,9 @@ class _Search:
         simple = problem.limits is None and space.convex
         self.descent: Descent[Any] = Spectral() if simple else QuasiNewton(dense_limit=64)
         self.polishes = simple and stages.polish
-        self.smooths = space.convex and stages.smoothing
         self.surveys = simple and stages.funnel and funnel.terms(space.size) <= funnel.MAX_TERMS
+        # On a line or a plane the funnel does the same work in about half the evaluations.
+        self.smooths = space.convex and stages.smoothing and not (self.surveys and space.dim <= 2)
         self.width = 32 if space.size <= (512 if simple else 16) else 8
         self.lane = jnp.asarray(np.arange(self.width, dtype=np.int32))
         self.quorum = 2 * self.width if space.size <= 16 else self.width * 3 // 4

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -103,6 +104,8 @@ def _compiler_options() -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
         # A loop copies less of its state at each step.
         "xla_cpu_copy_insertion_use_region_analysis": True,
+        # Cutting the code into 32 parts takes longer than a few cores win back.
+        "xla_cpu_parallel_codegen_split_count": min(4 * (os.cpu_count() or 1), 32),
     }
     # LLVM's level 2 compiles in a sixth less time, and its code runs within 2% of level 3's.
     if not jax.config.values.get("jax_disable_most_optimizations"):
