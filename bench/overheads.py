@@ -11,7 +11,7 @@ import jaxopt_simplex as js
 from bench.first_calls import DEFAULTS
 from bench.fresh import in_fresh_process
 from bench.problems import Problem, by_name
-from bench.section import Options, Section, duration, figures3, goals
+from bench.section import Options, Section, duration, figures3, goals, table
 from bench.timing import in_turn, timed, warm_time
 
 NEAR_THE_LIMIT = ("keller4", "rastrigin-100-rotated")
@@ -20,28 +20,31 @@ BUDGET = 10**6
 PROCESSES = 3
 METHOD = f"""\
 Warm solves to the optimum are set against as many bare evaluations of \
-`vmap(value_and_grad(fun))`, timed after each solve, at the fastest of the batch sizes {BATCHES}. \
-A first call is a whole solve, compilation included, and the median of {PROCESSES} fresh \
-processes: the blend on the simplex, and ten variables in a box. The Python overhead is a \
-one-evaluation solve called directly, less the same solve inside `jax.jit`. The last two rows are \
+`vmap(value_and_grad(fun))`, timed after each solve. The goal is for the fastest of the batch \
+sizes {BATCHES}; the default's descents use the first. A first call is a whole solve, compilation \
+included, and the median of {PROCESSES} fresh processes. The blend has three components, and is \
+also the constrained problem; the others have ten variables. The Python overhead is a \
+one-evaluation solve called directly, less the same solve inside `jax.jit`. The cache's rows are \
 two processes in turn, with one `JAX_COMPILATION_CACHE_DIR`."""
 
 
-def _costs(problem: Problem, instances: int) -> tuple[float, float]:
-    """Return the time for each evaluation in warm solves, and the least for a bare one."""
+def _costs(problem: Problem, instances: int) -> tuple[float, np.ndarray]:
+    """Return the time for each evaluation in warm solves, and for a bare one in each batch size."""
     domain, rng = problem.domain.build(), np.random.default_rng(0)
     points = np.array([problem.domain.sample(rng) for _ in range(max(BATCHES))])
     batches = [jax.device_put(points[:size]) for size in BATCHES]
     bare = jax.jit(jax.vmap(jax.value_and_grad(lambda x, args: problem.fun(x, *args)), (0, None)))
-    runs = []
-    for index in (0, *range(instances)):
+
+    def run(index):
         args, target = jax.block_until_ready(problem.instance(index))
         settings = {"args": args, "key": index, "f_target": target, "max_evals": BUDGET}
         seconds, result = timed(js.minimize, problem.fun, domain, **settings)
         each = [warm_time(bare, batch, args, seconds=0.03)[0] / len(batch) for batch in batches]
-        runs.append((seconds, *(int(result.nfev) * np.array([1, *each]))))
-    solving, nfev, *evaluating = np.sum(runs[1:], axis=0)
-    return solving / nfev, min(evaluating) / nfev
+        return seconds, int(result.nfev), each
+
+    run(0)
+    seconds, nfev, each = zip(*map(run, range(instances)), strict=True)
+    return sum(seconds) / sum(nfev), np.average(each, axis=0, weights=nfev)
 
 
 def _python_overhead(problem: Problem) -> float:
@@ -58,14 +61,18 @@ def _under(label: str, seconds: float, goal: float) -> tuple[str, str, str, bool
 
 def run(options: Options) -> Section:
     """Measure each overhead against its goal."""
-    problems, rows, notes = by_name(options.data), [], []
+    problems, rows, costs, notes = by_name(options.data), [], [], []
     for name in NEAR_THE_LIMIT[: 1 if options.quick else None]:
         if name not in problems:
             notes.append(f"Left out, for want of its data: {name}.")
             continue
         solve, bare = _costs(problems[name], 2 * options.instances)
-        measured = f"{figures3(solve / bare)}× ({duration(solve)} against {duration(bare)} each)"
-        rows.append((f"Solve over bare evaluations, {name}", measured, "≤ 2×", solve <= 2 * bare))
+        ratio = solve / min(bare)
+        rows.append(
+            (f"Solve over bare evaluations, {name}", f"{figures3(ratio)}×", "≤ 2×", ratio <= 2)
+        )
+        cells = [f"{duration(each)} ({figures3(solve / each)}×)" for each in bare]
+        costs.append([name, duration(solve), *cells])
     rows.append(_under("Python overhead of a call", _python_overhead(problems["blend"]), 1e-3))
     importing = in_fresh_process("bench.first_calls:import_time")
     rows.append(_under("Import, beyond jax and optax", importing, 0.5))
@@ -79,4 +86,9 @@ def run(options: Options) -> Section:
         for state in ("empty", "filled"):
             seconds = first_call("simplex", **caching)
             rows.append(_under(f"First call, simplex, persistent cache {state}", seconds, 4))
-    return Section("Overheads", METHOD, [*notes, goals(rows)])
+    heads = [
+        "Time for an evaluation",
+        "In a solve",
+        *(f"Bare, {size:,} at once" for size in BATCHES),
+    ]
+    return Section("Overheads", METHOD, [*notes, goals(rows), table(heads, costs)])

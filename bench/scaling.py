@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 import jaxopt_simplex as js
 from bench import small_solves
@@ -22,7 +23,7 @@ Each job is compiled and timed warm at sizes a factor of ten apart; the growth f
 is in brackets. Memory is what XLA sets aside for the compiled program. The default is held to \
 {DEFAULT_EVALUATIONS:,} evaluations, with a target that it cannot reach. An evaluation should cost \
 about ten times as much at ten times the variables, and no more at ten times the samples, restarts \
-or batch."""
+or batch. It costs more where the memory outgrows the processor's cache."""
 
 Job = tuple[Callable[..., js.Result], Any]
 
@@ -51,6 +52,11 @@ def _restarts(count: int) -> Job:
     return _job(shifted(functions.rastrigin, 5), method=js.NelderMead(), restarts=count)
 
 
+def _descents(count: int) -> Job:
+    method = js.OptaxDescent(optax.adam(0.05))
+    return _job(shifted(functions.rosenbrock, 10), method=method, restarts=count)
+
+
 def _batch(count: int) -> Job:
     return js.batch(small_solves.solve), jnp.asarray(small_solves.shifts(count))
 
@@ -59,6 +65,7 @@ JOBS: dict[str, tuple[Callable[[int], Job], tuple[int, ...]]] = {
     "`ConvectionDiffusion`, variables": (_chain, (100, 1000, 10_000, 100_000)),
     "`PsiTransform`, samples": (_samples, (100_000, 1_000_000)),
     "`NelderMead`, restarts": (_restarts, (100, 1000)),
+    "`OptaxDescent`, restarts": (_descents, (100, 1000)),
     "`js.batch`, solves": (_batch, (1000, 10_000)),
     "Default on the simplex, components": (lambda n: _default(sparse_bowl(n)), (1000, 10_000)),
     "Default in a box, variables": (lambda n: _default(shifted(functions.ackley, n)), (100, 1000)),

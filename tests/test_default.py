@@ -106,6 +106,7 @@ def test_shifted_and_rotated_classics(n, instances):
         assert result.status == js.Status.TARGET_REACHED and result.fun <= 1e-4
     result = js.minimize(classic, box, args=(3, *args[1:]), f_target=-1.0)
     assert result.status == js.Status.MAX_EVALS and result.nfev > 100_000
+    np.testing.assert_allclose(result.x, args[1], atol=1e-10)
 
 
 def test_a_bowl_ends_by_itself_whatever_the_budget():

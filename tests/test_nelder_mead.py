@@ -99,10 +99,13 @@ def test_one_kernel_gives_the_same_numbers_or_stands_aside():
         hinted = jax.jit(lambda x, step=step: one_kernel(lambda: loop(step, x)))
         expected = loop(step, x)
         np.testing.assert_allclose(hinted(x), expected)
-        np.testing.assert_allclose(jax.vmap(hinted)(jnp.tile(x, (64, 1)))[-1], expected)
-        assert "small_call" not in jax.jit(jax.vmap(hinted)).lower(x[None]).as_text()
+        grid = jnp.outer(jnp.linspace(0.5, 1, 6), x).reshape(2, 3, -1)
+        mapped = jax.vmap(jax.vmap(hinted))
+        each = [[loop(step, start) for start in starts] for starts in grid]
+        np.testing.assert_allclose(mapped(grid), each)
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
-            assert ("small_call" in hinted.lower(x).as_text()) == (step is plain)
+            for lowered in (hinted.lower(x), jax.jit(mapped).lower(grid)):
+                assert ("small_call" in lowered.as_text()) == (step is plain)
 
 
 def test_a_small_solve_is_one_kernel():

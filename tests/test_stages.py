@@ -1,5 +1,7 @@
 """Parts of the default that a whole solve could do without, and so would not show to be wrong."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +11,28 @@ from quick import jit
 from scipy import stats
 
 import jaxopt_simplex as js
-from jaxopt_simplex.core import reductions
+from jaxopt_simplex.core import arrays, reductions
 from jaxopt_simplex.core.ledger import open_ledger
 from jaxopt_simplex.domains.product import ProductSpace
 from jaxopt_simplex.methods import funnel
 from jaxopt_simplex.methods.curvature import Dense, Lesson
+
+
+@pytest.mark.parametrize("promotion", ["strict", "standard"])
+def test_where_agrees_with_jax_on_values_shapes_and_types(promotion):
+    column = jnp.arange(2.0, dtype=jnp.float32)[:, None]
+    choices = [3, 0.5, np.int8(2), jnp.asarray(1.5), jnp.arange(3, dtype=jnp.int32), column]
+
+    def outcome(where, *arguments):
+        try:
+            chosen = where(*arguments)
+        except ValueError as error:
+            return type(error)
+        return jax.typeof(chosen), chosen.tolist()
+
+    with jax.numpy_dtype_promotion(promotion):
+        for case in itertools.product([True, np.array([True, False, True])], choices, choices):
+            assert outcome(arrays.where, *case) == outcome(jnp.where, *case)
 
 
 @pytest.mark.parametrize("length", [5, 171, 3000])
@@ -69,6 +88,36 @@ def test_the_dense_model_follows_the_textbook_bfgs_and_restarts_one_lane():
         after = left @ before @ left.T + inverse[lane] * np.outer(s[lane], s[lane])
         assert_allclose(model.matrix[lane], after)
         assert_allclose(product[lane], after @ gradient[lane])
+
+
+def test_the_opening_polish_gives_way_only_to_a_target_that_it_cannot_reach():
+    alone = []
+
+    @jax.custom_batching.custom_vmap
+    def watched(x):
+        return x
+
+    @watched.def_vmap
+    def batched(size, _, x):
+        if size == 1:
+            jax.debug.callback(lambda: alone.append(1))
+        return x, True
+
+    def valley(x):
+        return jnp.sum(jnp.logspace(0, 8, 4) * (x - 0.3) ** 4) + 0 * watched(
+            jax.lax.stop_gradient(x[0])
+        )
+
+    solve = jit(
+        lambda goal: js.minimize(valley, js.Box(np.zeros(4), 1), f_target=goal, max_evals=400)
+    )
+    reached = solve(1e-20)
+    jax.effects_barrier()
+    steps = len(alone)
+    assert reached.status == js.Status.TARGET_REACHED and reached.nfev == 32 + steps
+    jax.block_until_ready(solve(-1.0))
+    jax.effects_barrier()
+    assert 0 < len(alone) - steps < 0.75 * steps
 
 
 @pytest.mark.parametrize(("rows", "steps", "widest"), [(100, 1, 384), (5000, 1, 32), (9, 9999, 32)])

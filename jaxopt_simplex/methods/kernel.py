@@ -17,6 +17,8 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from ..core.arrays import row
+
 T = TypeVar("T")
 
 #: The most numbers in any array of the program.
@@ -43,7 +45,7 @@ def suits_kernel(numbers: int) -> bool:
 def one_kernel(compute: Callable[[], T]) -> T:
     """`compute()`, a loop on traced values, as one kernel where that is safe.
 
-    It cannot be differentiated.
+    Under `vmap` such kernels take turns. It cannot be differentiated.
     """
     if not suits_kernel(1):
         return compute()
@@ -63,9 +65,12 @@ def one_kernel(compute: Callable[[], T]) -> T:
 
     @hinted.def_vmap
     def batched(size: int, mapped: list[Any], constants: list[Any]) -> tuple[Any, Any]:
-        # A batch is no longer small.
-        axes = [0 if flag else None for flag in mapped[0]]
-        results = jax.vmap(plain, (axes,), axis_size=size)(constants)
+        # Side by side, the loops would be too large for one kernel, and wait for the longest.
+        def turn(index: Array) -> list[Any]:
+            pairs = zip(constants, mapped[0], strict=True)
+            return hinted([row(array, index) if varies else array for array, varies in pairs])
+
+        results = lax.map(turn, jnp.arange(size, dtype=jnp.int32))
         return results, [True] * len(results)
 
     inputs = [variable.aval for variable in program.jaxpr.constvars]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, count, divide, matmul, where
+from ..core.arrays import MAX_COUNT, count, divide, equal_chunks, matmul, where
 from ..core.checks import settings, static
 from ..core.ledger import Answer, Query
 from ..core.method import Outcome, Stepper
@@ -138,9 +138,9 @@ class PsiTransform(Stepper[_State]):
 
     def _layout(self, problem: Problem) -> tuple[int, int]:
         """How many batches N samples take, and the size of each."""
-        batches = -(-self.samples // max(1, _CHUNK // (problem.space.size + self.levels)))
-        lanes = -(-self.samples // batches)
-        return -(-self.samples // lanes), lanes
+        most = max(1, _CHUNK // (problem.space.size + self.levels))
+        lanes, padded = equal_chunks(self.samples, most)
+        return padded // lanes, lanes
 
     def _levels(self, state: _State) -> Array:
         shares = jnp.arange(self.levels, dtype=state.mean.dtype) / self.levels
