@@ -103,6 +103,7 @@ def test_one_kernel_gives_the_same_numbers_or_stands_aside():
         mapped = jax.vmap(jax.vmap(hinted))
         each = [[loop(step, start) for start in starts] for starts in grid]
         np.testing.assert_allclose(mapped(grid), each)
+        assert jax.eval_shape(mapped, grid[:0]).shape == (0, 3, 256)
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
             for lowered in (hinted.lower(x), jax.jit(mapped).lower(grid)):
                 assert ("small_call" in lowered.as_text()) == (step is plain)

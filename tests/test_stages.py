@@ -104,13 +104,13 @@ def test_the_opening_polish_gives_way_only_to_a_target_that_it_cannot_reach():
         return x, True
 
     def valley(x):
-        return jnp.sum(jnp.logspace(0, 8, 4) * (x - 0.3) ** 4) + 0 * watched(
-            jax.lax.stop_gradient(x[0])
-        )
+        watched(jax.lax.stop_gradient(x))
+        return jnp.sum(jnp.logspace(0, 8, 4) * (x - 0.3) ** 4)
 
-    solve = jit(
-        lambda goal: js.minimize(valley, js.Box(np.zeros(4), 1), f_target=goal, max_evals=400)
-    )
+    @jit
+    def solve(goal):
+        return js.minimize(valley, js.Box(np.zeros(4), 1), f_target=goal, max_evals=400)
+
     reached = solve(1e-20)
     jax.effects_barrier()
     steps = len(alone)

@@ -17,8 +17,6 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from ..core.arrays import row
-
 T = TypeVar("T")
 
 #: The most numbers in any array of the program.
@@ -66,11 +64,10 @@ def one_kernel(compute: Callable[[], T]) -> T:
     @hinted.def_vmap
     def batched(size: int, mapped: list[Any], constants: list[Any]) -> tuple[Any, Any]:
         # Side by side, the loops would be too large for one kernel, and wait for the longest.
-        def turn(index: Array) -> list[Any]:
-            pairs = zip(constants, mapped[0], strict=True)
-            return hinted([row(array, index) if varies else array for array, varies in pairs])
+        def turn(rows: dict[int, Any]) -> list[Any]:
+            return hinted([rows.get(i, shared) for i, shared in enumerate(constants)])
 
-        results = lax.map(turn, jnp.arange(size, dtype=jnp.int32))
+        results = lax.map(turn, {i: constants[i] for i, varies in enumerate(mapped[0]) if varies})
         return results, [True] * len(results)
 
     inputs = [variable.aval for variable in program.jaxpr.constvars]
