@@ -7,6 +7,5 @@ import jax
 from jaxopt_simplex.solve.staging import _accepted
 
 # The second makes compilation three times faster, in the versions of XLA that have it.
-_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_OPTIONS = {option: value for option, value in _OPTIONS.items() if _accepted(option, value)}
+_OPTIONS = _accepted(xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False)
 jit = functools.partial(jax.jit, compiler_options=_OPTIONS)

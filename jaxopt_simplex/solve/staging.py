@@ -87,12 +87,15 @@ def at_top_level() -> bool:
 
 
 @functools.cache
-def _accepted(option: str, value: Any) -> bool:
+def _accepted(**options: Any) -> dict[str, Any]:
+    """Those of the compiler's `options` that this XLA has. A trial of one compiles for 15 ms."""
     try:
-        jax.jit(lambda: None).lower().compile({option: value})
+        jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        if len(options) == 1:
+            return {}
+        return {name: value for name, value in options.items() if _accepted(**{name: value})}
+    return options
 
 
 def _compiler_options() -> dict[str, Any]:
@@ -110,7 +113,7 @@ def _compiler_options() -> dict[str, Any]:
     # LLVM's level 2 compiles in a sixth less time, and its code runs within 2% of level 3's.
     if not jax.config.values.get("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = 2
-    return {option: value for option, value in options.items() if _accepted(option, value)}
+    return _accepted(**options)
 
 
 class _Staged(NamedTuple):
