@@ -104,7 +104,7 @@ def test_the_opening_polish_gives_way_only_to_a_target_that_it_cannot_reach():
         return x, True
 
     def valley(x):
-        watched(jax.lax.stop_gradient(x))
+        x += 0 * watched(jax.lax.stop_gradient(x))
         return jnp.sum(jnp.logspace(0, 8, 4) * (x - 0.3) ** 4)
 
     @jit
