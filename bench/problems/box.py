@@ -81,20 +81,20 @@ def lennard_jones(x):
 
 
 def _energy_and_forces(x):
-    atoms = x.reshape(-1, 3)
-    self_pairs = jnp.eye(len(atoms), dtype=x.dtype)
+    axes = x.reshape(-1, 3).T
+    self_pairs = jnp.eye(axes.shape[1], dtype=x.dtype)
     # An atom is put at distance 1 from itself, where the pair energy is 0.
-    inverse = 1 / (sum((axis[:, None] - axis[None]) ** 2 for axis in atoms.T) + self_pairs)
+    inverse = 1 / (sum((axis[:, None] - axis[None]) ** 2 for axis in axes) + self_pairs)
     attraction = inverse**3
     pulls = (1 - self_pairs) * inverse * attraction * (24 - 48 * attraction)
-    columns = jnp.concatenate([atoms, jnp.ones_like(atoms[:, :1])], axis=1)
-    pulled, energies = product(jnp.stack([pulls, attraction**2 - attraction]), columns)
-    return 2 * jnp.sum(energies[:, 3]), (pulled[:, 3:] * atoms - pulled[:, :3]).ravel()
+    pulled = product(jnp.concatenate([axes, jnp.ones_like(axes[:1])]), pulls)
+    energy = 2 * jnp.vdot(attraction, attraction - 1, precision="highest")
+    return energy, (pulled[3] * axes - pulled[:3]).T.ravel()
 
 
 @lennard_jones.defjvp
 def _by_forces(primals, tangents):
-    """Written out, the gradient takes half the time, for every solver."""
+    """Written out, the gradient takes a fraction of the time, for every solver."""
     energy, gradient = _energy_and_forces(*primals)
     return energy, jnp.sum(gradient * tangents[0])
 

@@ -58,6 +58,7 @@ class _Rounds(NamedTuple):
     restarts: Restarts
     jumps: Jumps
     price: Array
+    leeway: Array  # how far above its minimum the best descent may have ended
     simple: Array  # the opening descents agree, and nothing has beaten them
     resume: Array  # the last descent was cut short only to leave evolution its turn
     steps: Array  # of the descents
@@ -94,6 +95,7 @@ class _Priced(Evolution):
     """Evolution on an exact penalty: unlike a Lagrangian, it stays one function between runs."""
 
     price: Array
+    leeway: Array
     leap: Array  # if above 1, the second run is a wide one with this many doublings
     wait: Array  # the batches that the first run may then take: on a rough function it can crawl
     rugged: Callable[[Array], Array]  # whether descents have ended far from a point
@@ -113,6 +115,9 @@ class _Priced(Evolution):
 
     def _overdue(self, state: Runs) -> Array:
         return self._leaping(state) & ~state.herding & (state.batches > self.wait)
+
+    def _leeway(self) -> Array:
+        return self.leeway
 
     def _leaping(self, state: Runs) -> Array:
         return (self.leap > 1) & (state.doublings == 0) & self.rugged(state.gaussian_watch.point)
@@ -183,7 +188,7 @@ class _Search:
         runs = Evolution(self.batch).init(self.problem, self.start, random.fold(self.seed, 0))
         none, no, price = jnp.int32(0), jnp.array(False), jnp.full((), _PRICES[0], self.start.dtype)
         records = Restarts.none(self.start), Jumps.none(price)
-        return _Rounds(none, none, runs, *records, price, ~no, no, none, no)
+        return _Rounds(none, none, runs, *records, price, 0 * price, ~no, no, none, no)
 
     def round(self, ledger: Ledger, state: _Rounds) -> tuple[Ledger, _Rounds]:
         """Descents from random points, or a stretch of evolution and a descent if one is due."""
@@ -205,6 +210,9 @@ class _Search:
         ledger, ends = self._descend(ledger, state, plan, starts.at[0].set(own), lanes)
 
         votes = self.constrained & ended & search.independent(state.runs)
+        # A descent that only polishes learns nothing of the scale, so the last one's stands.
+        leeway = where(former.value - ledger.best.value <= state.leeway, state.leeway, 0)
+        ends = ends._replace(margin=jnp.maximum(ends.margin, leeway))
         adopted, agrees = self._adopt(search, runs, ends, votes)
         # On a plateau, agreement shows nothing.
         agrees &= self.mixed | ~same_place(self.problem.space, ends.best.point, own)
@@ -213,7 +221,8 @@ class _Search:
         # The opening descents must leave evolution most of the budget, to refine a kink.
         each = (ledger.nfev - self.began) // jnp.maximum(opened, 1)
         cheap = ~ends.cut & (each <= self.budget // (3 * self.openers))
-        beaten = self._beaten(ledger.best, former, runs, ended)
+        beaten = self._beaten(ledger.best, former, state.leeway, runs, ended)
+        leads = wanted & (ends.best.value <= runs.tally.value) & (ends.best.value < jnp.inf)
         # Repeats on a finite domain are free, and must not make these rounds endless.
         spent = jnp.maximum(ledger.nfev - before, self.batch) * where(
             ends.cut, jnp.int32(_CRAWLING), 1
@@ -223,6 +232,7 @@ class _Search:
         state = state._replace(
             number=state.number + 1,
             opened=opened,
+            leeway=where(leads, ends.margin, leeway),
             runs=select(wanted, adopted, runs),
             restarts=select(plan.fresh, restarts, state.restarts),
             simple=state.simple & where(plan.opening, agrees & cheap, ~beaten),
@@ -234,7 +244,8 @@ class _Search:
     def _evolution(self, state: _Rounds) -> _Priced:
         leap = where(state.simple | self.constrained | self.mixed, 0, self.leap)
         rugged = functools.partial(state.restarts.scattered, self.problem.space)
-        search = _Priced(self.batch, state.price, leap, self.budget // (4 * self.batch), rugged)
+        wait = self.budget // (4 * self.batch)
+        search = _Priced(self.batch, state.price, state.leeway, leap, wait, rugged)
         shares = _MIXED_SHARES if self.mixed else _SHARES
         return search if self.constrained else dataclasses.replace(search, shares=shares)
 
@@ -334,9 +345,9 @@ class _Search:
         agrees = jnp.abs(value - tally.value) <= margin
         return search.adopt(runs, end.point, value, margin, votes), agrees
 
-    def _beaten(self, best: Entry, former: Entry, runs: Runs, ended: Array) -> Array:
+    def _beaten(self, best: Entry, former: Entry, leeway: Array, runs: Runs, ended: Array) -> Array:
         """Whether evolution has refuted the opening descents."""
-        beaten = self.compare.beats(best, former.value, former.violation)
+        beaten = self.compare.beats(best, former.value - leeway, former.violation)
         beaten &= ~ended | ~same_place(self.problem.space, best.point, former.point)
         return beaten | (ended & (runs.tally.hits == 0) & (not self.constrained))
 

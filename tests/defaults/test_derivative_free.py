@@ -154,3 +154,25 @@ def test_a_wide_search_fills_its_batches_and_gets_deeper(limited):
     result = js.minimize(box, BOX, constraints=inside, lanes=300, max_evals=200_000)
     assert result.fun < 1e-9 and sum(sizes) == result.nfev
     assert max(sizes) <= 300 and np.median(sizes) >= 150
+
+
+@pytest.mark.parametrize("key", [2, 5, 8, 13])
+def test_equal_minima_of_zero_are_not_taken_for_rivals(key):
+    """A bounded fit as lmfit poses it: the sine repeats the minimum, and lmfit allows 6,000."""
+    t = np.linspace(0.5, 4, 8)
+
+    def misfit(u):
+        return np.sum((u[0] * np.exp(-(np.sin(u[1]) + 1) * 2.5 * t) - 3 * np.exp(-0.7 * t)) ** 2)
+
+    result = js.minimize(js.black_box(misfit), js.Unbounded(np.array([1, -0.2])), key=key)
+    assert result.success and result.fun < 1e-15 and result.nfev < 6000
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_a_huge_value_at_the_start_does_not_make_different_minima_agree(key):
+    def walled(x):
+        return rastrigin(x) + np.where(np.abs(x).max(axis=-1) > 4, 1e25 * (1 + bowl(x)), 0)
+
+    box = js.black_box(_apply, vectorized=True)
+    result = js.minimize(box, BOX, args=(walled,), x0=np.full(5, 4.001), max_evals=50_000, key=key)
+    assert result.fun < 1e-8

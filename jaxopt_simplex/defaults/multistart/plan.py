@@ -23,6 +23,9 @@ _DEAR_PATIENCE = 120
 #: Further evaluations for a landscape so rugged that nothing confirms the best point. The FM sound
 #: fit of CEC 2011 needs a quarter of them on average, in six variables.
 _RESERVE = 400_000
+#: Descents without gain for each variable, and ten more, after which a team starts afresh. A search
+#: by SQP has so few descents that its teams would otherwise get only one start each.
+_TEAM_PATIENCE, _SQP_TEAM_PATIENCE = 4.0, 0.7
 
 
 class Plan(NamedTuple):
@@ -43,6 +46,10 @@ class Plan(NamedTuple):
             width, quorum = (16, 24) if cheap and not problem.traits.dear else (8, 16)
         return cls(descent, Layout.of(problem.lanes or width), quorum, simple, dear)
 
+    @property
+    def team_patience(self) -> float:
+        return _SQP_TEAM_PATIENCE if isinstance(self.descent, SQP) else _TEAM_PATIENCE
+
 
 def usual_budget(problem: Problem) -> int:
     """The evaluations by which patience is measured."""
@@ -59,7 +66,7 @@ def whole_budget(problem: Problem) -> int:
 
 
 def dear_patience(problem: Problem) -> int:
-    return min(_DEAR_PATIENCE * (problem.space.size + 5) * _wider(problem), MAX_COUNT)
+    return min(_DEAR_PATIENCE * (problem.space.size + 5) * _wider(problem), MAX_COUNT // 2)
 
 
 def _wider(problem: Problem) -> int:

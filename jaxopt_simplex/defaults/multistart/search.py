@@ -223,7 +223,7 @@ class _Search:
         scores = where(now.done & (now.miss == 0), now.score, jnp.inf)
         own = now.done & ~state.held & (state.fresh | state.hopped)
         ends = now._replace(done=own, score=where(own, scores, jnp.inf))
-        teams, by_teams = state.teams.learn(layout, compare, ends, state.hopped, best)
+        teams, by_teams = state.teams.learn(self.plan, compare, ends, state.hopped, best)
         rivals = Rivals(best.value, state.best.value, state.by_lanes, state.by_chance)
         samplers, trials = state.samplers.advance(
             layout, compare, (scores, after.shaped), rivals, best
@@ -263,7 +263,8 @@ class _Search:
             longest = (budget if problem.budgeted else jnp.int32(usual)) // 3
         dear = isinstance(self.descent, SQP) or problem.traits.dear or problem.measure is None
         if dear and not problem.budgeted:
-            longest = jnp.int32(dear_patience(problem))
+            rugged = state.evidence.rugged & isinstance(self.descent, SQP)
+            longest = dear_patience(problem) * where(rugged, 2, 1).astype(jnp.int32)
         longest = where(problem.brief, jnp.minimum(usual // _BRIEF_PATIENCE, longest // 2), longest)
         # The test of the result needs the last of the budget.
         closing = ledger.nfev >= budget - budget // 10

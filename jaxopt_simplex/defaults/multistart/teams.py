@@ -14,11 +14,12 @@ from ...methods.comparison import Comparison
 from ...methods.local.descent import Standing
 from ...methods.sampling.basin_hopping import Moves, perturb
 from .layout import Layout
+from .plan import Plan
 from .stopping import Trials
 
-#: Descents without gain for each variable, and ten more, after which a team starts afresh, and
-#: after which most of the elite start at random. Both wait longer if their gains took long.
-_PATIENCE, _ELITE_PATIENCE = 4, 10
+#: Descents without gain for each variable, and ten more, after which most of the elite start at
+#: random. Like a team, it waits longer if its gains took long.
+_ELITE_PATIENCE = 10
 #: Any move improves a poor minimum, so a win counts by the wait for it, to this power.
 _WAITED = 0.7
 #: A gain counts if it closes this share of the gap to the best value. Descents far above it end
@@ -62,10 +63,10 @@ class Teams(NamedTuple):
         return self._replace(chosen=where(which, moves, self.chosen)), starts
 
     def learn(
-        self, layout: Layout, compare: Comparison, ends: Standing, hopped: Array, best: Entry
+        self, plan: Plan, compare: Comparison, ends: Standing, hopped: Array, best: Entry
     ) -> tuple["Teams", Trials]:
         """Take in the descents that are done, and end the teams that have nothing more to show."""
-        rival = where(best.violation == 0, best.value, jnp.inf)
+        layout, rival = plan.layout, where(best.violation == 0, best.value, jnp.inf)
         teams = self._count(layout, compare, ends, hopped & ends.done, rival)
         top = argmin(ends.score.reshape(layout.groups, -1)) + layout.lane[:: layout.members]
         # An equal minimum is taken too, so that a team can cross a plateau of them.
@@ -76,7 +77,7 @@ class Teams(NamedTuple):
         lags = elite & (compare.below(rival, scores) | jnp.isinf(scores))
         points, scores = select(lags, (best.point[None], rival[None]), (points, scores))
         fails, tries = where(lags, 0, teams.fails), teams.tries
-        stale = fails > _PATIENCE * (points.shape[1] + 10) + (tries - fails) / 2
+        stale = fails > plan.team_patience * (points.shape[1] + 10) + (tries - fails) / 2
         # The elite takes over from a team that has got as far as the best point.
         level = teamed & compare.level(scores, rival)
         over, level = once((level | (teamed & stale), level))

@@ -233,7 +233,9 @@ class Evolution(Stepper[Runs]):
 
         founding = state.herd.founding
         state, summary = select(state.herding, population_turn(), gaussian_turn())
-        watch, tally, over = _judge(space, state, once(summary), self._overdue(state))
+        watch, tally, over = _judge(
+            space, state, once(summary), self._overdue(state), self._leeway()
+        )
         # The first generation of a population covers the window. It evolves only if it leads.
         sampled = state.herding & founding & self._covering(problem, state)
         sampled &= watch.value >= tally.value - _ROUNDING * _noise(watch.value)
@@ -291,6 +293,10 @@ class Evolution(Stepper[Runs]):
         """Whether the run whose turn it is must end, however it fares."""
         return False
 
+    def _leeway(self) -> Array | float:
+        """How far above its minimum the best end may lie, if another method left it."""
+        return 0.0
+
     def _shares(self, state: Runs) -> Array:
         """The kind of run that found the best point gets a double share."""
         shares = jnp.array(self.shares, state.last.dtype)
@@ -339,7 +345,7 @@ def caught_up(state: Runs) -> Array:
 
 
 def _judge(
-    space: Space, state: Runs, summary: Summary, overdue: Array | bool
+    space: Space, state: Runs, summary: Summary, overdue: Array | bool, leeway: Array | float
 ) -> tuple[Progress, Tally, Array]:
     """The run's progress and the tally after a generation, and whether the run is over."""
     tally, kind = state.tally, _turn(state)
@@ -348,7 +354,7 @@ def _judge(
     shrunk = _converged(state, summary, watch.value - tally.value, scale)
     over = given_up | overdue | shrunk | ~(summary.size < horizon(scale))
 
-    margin = _ROUNDING * _noise(watch.value) + eps(scale) * scale
+    margin = _ROUNDING * _noise(watch.value) + eps(scale) * scale + leeway
     margin += where(shrunk, 10 * summary.range, 0)
     same = (
         _unanimous(tally) & shrunk & (tally.hits > 0) & same_place(space, watch.point, tally.point)
