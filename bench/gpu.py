@@ -161,10 +161,12 @@ def run(options: Options) -> Section:
         main = max(loops, key=lambda loop: loop.lanes, default=None)
         cells = (f"{figures3(main.written / 1e3)} kB", duration(main.estimate)) if main else "––"
         rows.append([name, ", ".join(map(str, loops)), *cells])
-    (lanes,) = (loop for loop in found["default"] if loop.lanes)
-    met = [
-        ("Launches in a step of the lanes", str(lanes.launches), "≤ 15", lanes.launches <= 15),
-        ("Steps between two waits for the host", str(lanes.steps), "≥ 8", lanes.steps >= 8),
-    ]
+    met = []
+    for name in [name for name in ("default", "default, simplex") if name in found]:
+        ((launches, steps),) = ((a.launches, a.steps) for a in found[name] if a.lanes)
+        met += [
+            (f"Launches in a step of the lanes: {name}", str(launches), "≤ 15", launches <= 15),
+            (f"Steps between two waits for the host: {name}", str(steps), "≥ 8", steps >= 8),
+        ]
     heads = ["Solve", "Loops: launches/steps", "Written in a step", "A step, on paper"]
     return Section("Compiled for a GPU", METHOD, [goals(met), table(heads, rows)])

@@ -71,6 +71,20 @@ def trim_shares(v: Array, mass: Array, support: Array) -> Array:
     return where(support, v - threshold, 0)
 
 
+def project_by_pairs(v: Array, mass: Array) -> Array:
+    """`project_shares` for finite `v`, in two passes over all pairs: on a GPU, two launches.
+
+    Each entry, taken as the least of the support, implies a threshold, and τ is the greatest. Only
+    differences of entries are summed, so the shares keep their digits however far out `v` is.
+    """
+    gaps = v[..., None, :] - v[..., :, None]
+    above, support = sums(jnp.maximum(gaps, 0), (gaps >= 0).astype(v.dtype))
+    # A division for each pair is fused, where one for each entry would be a launch of its own.
+    above, support = above[..., None, :], support[..., None, :]
+    shares = (mass[..., None] - above + (v[..., :, None] - v[..., None, :]) * support) / support
+    return jnp.maximum(jnp.min(shares, axis=-1), 0)
+
+
 def drawn_in(v: Array) -> Array:
     """`v`, shrunk if it is so far out that taking off the threshold would round its shares away."""
     size = jnp.max(jnp.abs(v), -1, keepdims=True, where=jnp.isfinite(v), initial=1)

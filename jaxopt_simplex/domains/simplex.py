@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import random
-from ..core.arrays import align, argmin, divide, eps, horizon, power_of_two, where
+from ..core.arrays import accelerated, align, argmin, divide, eps, horizon, power_of_two, where
 from ..core.reductions import sums
 from .projection import (
     choose_support,
     drawn_in,
     greatest,
+    project_by_pairs,
     project_capped,
     project_shares,
     tally,
@@ -20,6 +21,9 @@ from .projection import (
     total_and_tally,
     trim_shares,
 )
+
+#: Up to this many weights, comparing all pairs costs a GPU less than the launches that it saves.
+_PAIRED = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,6 +161,9 @@ class SimplexBlock:
         if self._limited:
             return self.project(points + moves)
         shares = self._shares(points)
+        if accelerated() and self.m <= _PAIRED:
+            moved = shares + where(jnp.abs(moves) < horizon(moves), moves, 0)
+            return self._weights(project_by_pairs(moved, align(self.mass, points)))
         excess = trim_shares(shares + moves, align(self.mass, points), shares > 0)
         return self._weights(self._normalised(excess))
 

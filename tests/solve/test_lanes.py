@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 from quick import jit
 
 import jaxopt_simplex as js
 from jaxopt_simplex.core.arrays import tracing_for
-from jaxopt_simplex.domains.projection import project_shares
+from jaxopt_simplex.domains.projection import project_by_pairs, project_shares
 from jaxopt_simplex.staging.device import Device
 from jaxopt_simplex.staging.jaxprs import equations
 
@@ -85,6 +86,18 @@ def test_the_projection_by_sorting_agrees_with_the_iteration():
     assert_allclose(sorted_, jit(lambda v: project_shares(v, mass))(shares), atol=1e-12)
 
 
+@pytest.mark.parametrize("far", [1, 1e6, 1e18])
+def test_the_projection_by_pairs_agrees_with_optax_and_keeps_the_total(far):
+    shares = np.random.default_rng(0).normal(size=(50, 9)) * np.logspace(-3, 0, 50)[:, None]
+    shares[:, 5], shares[:, 6] = shares[:, 0], -far
+    found = jit(lambda v: project_by_pairs(v, np.full((1, 1), 0.7)))(shares)
+    near = np.maximum(shares, -10)
+    with jax.numpy_dtype_promotion("standard"):
+        expected = jax.vmap(lambda v: optax.projections.projection_simplex(v, 0.7))(near)
+    assert_allclose(found, expected, atol=1e-14)
+    assert_allclose(project_by_pairs(far * shares, np.full((1, 1), 0.7)).sum(1), 0.7, rtol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("settings", "error", "words"),
     [
@@ -134,3 +147,22 @@ def test_the_schedule_for_a_gpu_mends_a_nan_gradient_on_a_simplex(gpu):
     result = js.minimize(loss, js.Simplex(4), method=js.LocalDescent())
     assert result.success
     assert_allclose(result.x, ideal, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gradients", [True, False])
+def test_the_schedule_for_a_gpu_stays_on_a_simplex_in_float32(gpu, gradients):
+    ideal, seen = np.array([0.3, 0.25, 0.2, 0.1, 0.1, 0.05, 0], np.float32), []
+    watched = watching(lambda w: jax.debug.callback(lambda w: seen.append(np.array(w)), w))
+
+    def loss(w):
+        z = 10 * (watched(w) - ideal)
+        return jnp.sum(z**2 + 1 - jnp.cos(2 * np.pi * z))
+
+    with jax.enable_x64(False):
+        result = js.minimize(loss, js.Simplex(7), gradients=gradients, lanes=64, max_evals=60_000)
+    jax.effects_barrier()
+    points = np.concatenate(seen)
+    assert points.min() >= 0 and result.success
+    assert_allclose(points.sum(axis=1), 1, atol=1e-5)
+    assert_allclose(result.x, ideal, atol=1e-3)

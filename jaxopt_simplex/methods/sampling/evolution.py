@@ -13,7 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...core import loops, random
-from ...core.arrays import MAX_COUNT, argmin, by_precision, eps, horizon, once, row, select, where
+from ...core.arrays import (
+    MAX_COUNT,
+    accelerated,
+    argmin,
+    by_precision,
+    eps,
+    horizon,
+    once,
+    row,
+    select,
+    where,
+)
 from ...core.ledger import Answer, Query
 from ...core.method import Stepper
 from ...core.problem import Problem
@@ -154,6 +165,9 @@ class Evolution(Stepper[Runs]):
         )
         full = told.herd.filled == len(told.herd.values)
         full |= told.gaussian.filled == told.gaussian.population
+        if accelerated() and not problem.on_host:
+            # A branch would make a GPU wait for the host, and there most batches are generations.
+            return select(full, self._close(problem, told), told)
         return loops.cond(full, lambda: self._close(problem, told), lambda: told)
 
     def settled(self, problem: Problem, state: Runs, budget: Array) -> Array:
@@ -167,7 +181,8 @@ class Evolution(Stepper[Runs]):
             patience = jnp.maximum(jnp.minimum(budget, min(10 * usual, MAX_COUNT)), usual // 3)
         else:
             agreed |= (tally.hits >= 6) & (state.doublings >= 3)
-            patience = budget // 3
+            # Two runs may agree by chance. Each further one shortens the wait.
+            patience = budget // (3 * jnp.maximum(tally.hits - 1, 1))
         # While the function has shown only one value, any point may be the one that differs.
         patience = where(tally.scale > 0, patience, jnp.minimum(budget, usual))
         patience = where(problem.brief, usual // _BRIEF_PATIENCE, patience)
