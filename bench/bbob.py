@@ -2,14 +2,17 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from importlib import import_module
+from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
 from bench.fresh import in_fresh_process
 from bench.section import Options, Section, goals, table
 
-BUDGET = 50_000
-INSTANCE = 1
+SUITE, BUDGET, INSTANCES = "bbob", 50_000, 5
+GOALS = {5: 23, 10: 18}
 OURS = "jaxopt_simplex"
 
 
@@ -69,56 +72,83 @@ def _pycma(problem, budget, seed):
 SOLVERS = {OURS: _ours, "differential_evolution": _differential_evolution, "pycma": _pycma}
 
 
-def evaluations(solver, dimension, functions, budget, instance=INSTANCE, seed=0):
-    """Return the evaluations to the final target for each function, or None where it is missed."""
+class Tally(NamedTuple):
+    """Three solvers' runs on one COCO suite."""
+
+    solved: dict[tuple[str, int], float]  # by solver and dimension: the mean over the instances
+    listing: str
+
+
+def evaluations(module, solver, dimension, functions, budget, instance):
+    """Return the evaluations to the final target for each function, or None where it is missed.
+
+    ``module`` has the `SOLVERS` and names the `SUITE`.
+    """
     import cocoex
 
+    own, counts = import_module(module), []
     chosen = f"dimensions:{dimension} function_indices:{','.join(map(str, functions))}"
-    counts = []
-    for problem in cocoex.Suite("bbob", f"instances:{instance}", chosen):
+    for problem in cocoex.Suite(own.SUITE, f"instances:{instance}", chosen):
         with suppress(Over):
-            SOLVERS[solver](problem, budget, 100 * seed + problem.id_function)
+            own.SOLVERS[solver](problem, budget, 100 * (instance - 1) + problem.id_function)
         counts.append(problem.evaluations if problem.final_target_hit else None)
     return counts
 
 
-def counted(counts, functions):
-    """Return how many functions each (solver, dimension) solved, and the table of its counts."""
-    jobs = sorted(counts, key=lambda job: job[1])
-    solved = {job: sum(count is not None for count in counts[job]) for job in jobs}
-    rows = [
-        [f"f{function}", *(f"{counts[job][i]:,}" if counts[job][i] else "–" for job in jobs)]
-        for i, function in enumerate(functions)
-    ]
-    rows.append(["**Solved**", *(f"**{solved[job]}**" for job in jobs)])
-    return solved, table(["Function", *(f"{solver}, n = {n}" for solver, n in jobs)], rows)
+def on_instances(instances, *job):
+    """Return `evaluations` for each of the first so many instances."""
+    return [evaluations(*job, 1 + index) for index in range(instances)]
+
+
+def _cell(counts):
+    hits = [count for count in counts if count is not None]
+    return f"{median(hits):,.0f} ({len(hits)})" if hits else "–"
+
+
+def tally(module, dimensions, functions, budget, instances):
+    """Run the solvers of ``module``. Nothing is timed, so two processes work at once."""
+    jobs = [(solver, dimension) for dimension in dimensions for solver in SOLVERS]
+
+    def job(pair):
+        return in_fresh_process(
+            "bench.bbob:on_instances", instances, module, *pair, functions, budget
+        )
+
+    with ThreadPoolExecutor(2) as pool:
+        columns = [list(zip(*runs, strict=True)) for runs in pool.map(job, jobs)]
+    solved = [sum(n is not None for own in column for n in own) / instances for column in columns]
+    rows = [[f"f{f}", *map(_cell, cells)] for f, *cells in zip(functions, *columns, strict=True)]
+    rows.append(["**Solved**, mean", *(f"**{mean:.3g}**" for mean in solved)])
+    listing = table(["Function", *(f"{solver}, n = {n}" for solver, n in jobs)], rows)
+    return Tally(dict(zip(jobs, solved, strict=True)), listing)
+
+
+def protocol(budget, instances):
+    """Describe `tally` for the report."""
+    return (
+        f"Each function has one run on each of the first {instances} instances, until f is within "
+        f"1e-8 of its minimum or {budget:,} evaluations are spent. A cell gives the median "
+        "evaluations of the runs that got there, and their number. The default runs through "
+        "`black_box` and is given only `max_evals`."
+    )
 
 
 def run(options: Options) -> Section:
-    """Run the three solvers. Nothing is timed, so two processes work at once."""
-    dimensions, functions, budget = (5, 10), list(range(1, 25)), BUDGET
+    """Run the three solvers."""
+    dimensions, functions, budget, instances = (5, 10), list(range(1, 25)), BUDGET, INSTANCES
     if options.quick:
-        dimensions, functions, budget = (5,), [1, 8, 10, 13], 5_000
-    jobs = [(solver, dimension) for solver in SOLVERS for dimension in reversed(dimensions)]
-    with ThreadPoolExecutor(2) as pool:
-        columns = pool.map(
-            lambda job: in_fresh_process("bench.bbob:evaluations", *job, functions, budget), jobs
-        )
-        counts = dict(zip(jobs, columns, strict=True))
-    solved, listing = counted(counts, functions)
-    tables = [listing]
-    if not options.quick:
-        rows = [
-            (f"Solved in {n} variables", f"{solved[OURS, n]} of 24", goal, solved[OURS, n] >= goal)
-            for n, goal in ((5, 23), (10, 18))
-        ]
-        tables.append(goals(rows))
+        dimensions, functions, budget, instances = (5,), [1, 8, 10, 13], 5_000, 1
+    solved, listing = tally(__name__, dimensions, functions, budget, instances)
+    rows = []
+    for n in () if options.quick else dimensions:
+        peer = max((name for name in SOLVERS if name != OURS), key=lambda name: solved[name, n])
+        measured = f"{solved[OURS, n]:.3g} of 24 ({peer}, {solved[peer, n]:.3g})"
+        goal = GOALS[n]
+        rows.append((f"Solved in {n} variables", measured, str(goal), solved[OURS, n] >= goal))
     return Section(
         "Black boxes: BBOB",
-        f"Evaluations until f is within 1e-8 of its minimum, in one run on instance {INSTANCE} of "
-        f"each function of the `coco-experiment` package; a dash is a miss in {budget:,}. The "
-        "default runs through `black_box` and is given only `max_evals`. SciPy's "
-        "differential_evolution (tolerance 1e-11) and pycma (the population doubling each time) "
-        "are restarted until the budget ends. Single runs on multimodal functions vary widely.",
-        tables,
+        f"The 24 noiseless functions of `coco-experiment`. {protocol(budget, instances)}"
+        " SciPy's differential_evolution (tolerance 1e-11) and pycma (the population doubling each "
+        "time) are restarted until the budget ends.",
+        [goals(rows), listing] if rows else [listing],
     )

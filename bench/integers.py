@@ -1,13 +1,11 @@
 """Integer variables: `bbob-mixint` as black boxes, and an ellipsoid with gradients."""
 
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-
 import numpy as np
 
-from bench.bbob import BUDGET, INSTANCE, OURS, Over, counted, values_at
-from bench.fresh import in_fresh_process
+from bench.bbob import BUDGET, OURS, protocol, tally, values_at
 from bench.section import Options, Section, goals, table
+
+SUITE, INSTANCES = "bbob-mixint", 2
 
 
 def _ours(problem, budget, seed):
@@ -63,19 +61,6 @@ def _pycma(problem, budget, seed):
 SOLVERS = {OURS: _ours, "differential_evolution": _differential_evolution, "pycma": _pycma}
 
 
-def evaluations(solver, dimension, functions, budget, instance=INSTANCE, seed=0):
-    """Return the evaluations to the final target for each function, or None where it is missed."""
-    import cocoex
-
-    chosen = f"dimensions:{dimension} function_indices:{','.join(map(str, functions))}"
-    counts = []
-    for problem in cocoex.Suite("bbob-mixint", f"instances:{instance}", chosen):
-        with suppress(Over):
-            SOLVERS[solver](problem, budget, 100 * seed + problem.id_function)
-        counts.append(problem.evaluations if problem.final_target_hit else None)
-    return counts
-
-
 def ellipsoids(size, instances):
     """Return, for each kind of ellipsoid, how many were solved and the median of `nfev`."""
     import jaxopt_simplex as js
@@ -96,41 +81,34 @@ def ellipsoids(size, instances):
 
 
 def run(options: Options) -> Section:
-    """Run the solvers and the ellipsoids. Nothing is timed, so two processes work at once."""
+    """Run the solvers and the ellipsoids."""
     dimensions, functions, budget, size = (5, 10), list(range(1, 25)), BUDGET, 30
     if options.quick:
         dimensions, functions, budget, size = (5,), [1, 8, 10], 3_000, 6
-    jobs = [(solver, dimension) for solver in SOLVERS for dimension in reversed(dimensions)]
-    with ThreadPoolExecutor(2) as pool:
-        shaped = pool.submit(in_fresh_process, "bench.integers:ellipsoids", size, options.instances)
-        columns = pool.map(
-            lambda job: in_fresh_process("bench.integers:evaluations", *job, functions, budget),
-            jobs,
-        )
-        counts = dict(zip(jobs, columns, strict=True))
-    solved, listing = counted(counts, functions)
-    rows = [[kind, f"{won} of {options.instances}", f"{n:,}"] for kind, won, n in shaped.result()]
+    instances = 1 if options.quick else INSTANCES
+    solved, listing = tally(__name__, dimensions, functions, budget, instances)
+    shaped = ellipsoids(size, options.instances)
+    rows = [[kind, f"{won} of {options.instances}", f"{n:,}"] for kind, won, n in shaped]
     tables = [listing, table([f"Ellipsoid, n = {size}", "Solved", "Median nfev"], rows)]
     if not options.quick:
         peers = {n: max(solved[name, n] for name in SOLVERS if name != OURS) for n in dimensions}
         met = [
             (
                 f"Solved in {n} variables",
-                f"{solved[OURS, n]} of 24",
-                str(most),
+                f"{solved[OURS, n]:.3g} of 24",
+                f"{most:.3g}",
                 solved[OURS, n] >= most,
             )
             for n, most in peers.items()
         ]
-        won = shaped.result()[0][1]
+        won = shaped[0][1]
         tables.append(
             goals([*met, ("Axis-aligned ellipsoids", rows[0][1], "all", won == options.instances)])
         )
     return Section(
         "Integers",
-        f"Evaluations until f is within 1e-8 of its minimum, in one run on instance {INSTANCE} of "
-        "each function of `bbob-mixint`, where four variables in five are integers; a dash is a "
-        f"miss in {budget:,}. The default runs through `black_box` and is given only `max_evals`. "
+        "The 24 functions of `bbob-mixint`, where four variables in five are integers. "
+        f"{protocol(budget, instances)} "
         "SciPy's differential_evolution has `integrality`, and pycma `integer_variables` and a "
         "population that doubles each time; both are restarted until the budget ends. The "
         "ellipsoids have condition 1e6, a random centre, and an integer as every second variable. "
