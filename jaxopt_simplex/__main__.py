@@ -1,8 +1,9 @@
 """Global optimisation in JAX. With no arguments, a demo of the three papers' examples."""
 
 import argparse
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from . import __version__
 from .blend import command
@@ -15,11 +16,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command.declare(parser.add_subparsers(dest="command"))
     options = parser.parse_args(arguments)
     if options.command == "blend":
-        return command.run(options)
+        return _quietly_piped(lambda: command.run(options))
     from . import _demo  # only the demo waits for JAX
 
     _demo.run()
     return 0
+
+
+def _quietly_piped(run: Callable[[], int]) -> int:
+    """`run()`, with no traceback if the reader of its output leaves early, as `head` does."""
+    try:
+        code = run()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return code
 
 
 if __name__ == "__main__":

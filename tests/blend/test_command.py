@@ -84,3 +84,12 @@ def test_scenarios_and_failures_export_as_strict_json(tmp_path, float32):
     assert openpyxl.load_workbook(tmp_path / "all.xlsx")["Recipe"].max_row == 9
     failed = json.loads(json.dumps(blend.solve(specs={"Zn": 99}).to_dict(), allow_nan=False))
     assert failed["conflict"] == ["Zn"] and failed["marginal_costs"] == {"Fe": None, "Zn": None}
+
+
+def test_a_reader_that_leaves_early_causes_no_traceback(tmp_path):
+    command = [sys.executable, "-m", "jaxopt_simplex", "blend", save(tmp_path, CSV), *OPTIONS]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=ROOT, **pipes) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 1
