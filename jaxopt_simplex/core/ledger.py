@@ -220,6 +220,11 @@ def open_ledger(
     )
 
 
+def best_of(values: Array, violations: Array) -> Array:
+    """The index of the least violation, and then of the least value."""
+    return argmin(where(violations > violations.min(), jnp.inf, values))
+
+
 def rounding(scale: Array) -> Array:
     """How closely a function of this magnitude can be expected to meet a target."""
     return by_precision(scale, 512, 32) * eps(scale) * scale

@@ -149,11 +149,7 @@ def drive(
 ) -> tuple[Ledger, State]:
     """Ask, evaluate and tell until the method is done (or `until` holds) or the ledger stops."""
     done = method.done if until is None else until
-
-    def step(ledger: Ledger, state: State) -> tuple[Ledger, State]:
-        ledger, answer = method.evaluate(problem, ledger, method.ask(problem, state))
-        return ledger, method.tell(problem, state, answer)
-
+    step = functools.partial(_step, method, problem)
     if accelerated() and not problem.on_host:
         if problem.measure is not None and method.ask(problem, state).mend is not None:
             return _mending_apart(method, problem, ledger, state, done)
@@ -163,6 +159,13 @@ def drive(
     if method.block == 1:
         return repeat(done, step, ledger, state)
     return _in_blocks(step, done, method.block, ledger, state)
+
+
+def _step(
+    method: Stepper[State], problem: Problem, ledger: Any, state: State
+) -> tuple[Ledger, State]:
+    ledger, answer = method.evaluate(problem, ledger, method.ask(problem, state))
+    return ledger, method.tell(problem, state, answer)
 
 
 def _in_blocks(
@@ -190,8 +193,7 @@ def _on_tab(
     unobserved = dataclasses.replace(problem, observe=None)
 
     def step(carry: tuple[Any, State], _: None) -> tuple[tuple[Any, State], None]:
-        tab, answer = method.evaluate(unobserved, carry[0], method.ask(problem, carry[1]))
-        return (tab, method.tell(problem, carry[1], answer)), None
+        return _step(method, unobserved, *carry), None
 
     tab = Tab.open(ledger, method.ask(problem, state).points)
     tab, state = loops.scan(step, (tab, state), length=_GPU_BLOCK)[0]
@@ -217,16 +219,12 @@ def _mending_apart(
         stuck = jnp.any(answer.rough & query.mend & (answer.values < jnp.inf))
         return ledger, (select(stuck, carry[0], method.tell(problem, carry[0], answer)), stuck)
 
-    def mended(carry: tuple[Ledger, State]) -> tuple[Ledger, State]:
-        ledger, answer = method.evaluate(problem, carry[0], method.ask(problem, carry[1]))
-        return ledger, method.tell(problem, carry[1], answer)
-
     def stretch(ledger: Ledger, state: State) -> tuple[Ledger, State]:
         carry = ledger, (state, jnp.array(False))
         ledger, (state, stuck) = _in_blocks(
             plain, lambda now: done(now[0]) | now[1], _GPU_BLOCK, *carry
         )
-        return loops.seldom(stuck, mended, (ledger, state))
+        return loops.seldom(stuck, lambda now: _step(method, problem, *now), (ledger, state))
 
     return repeat(done, stretch, ledger, state)
 

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import random
-from ..core.arrays import MAX_COUNT, argmin, count, row, select, where
-from ..core.ledger import Answer, Entry, Ledger
+from ..core.arrays import MAX_COUNT, count, row, select, where
+from ..core.ledger import Answer, Entry, Ledger, best_of
 from ..core.method import Method, Outcome, drive
 from ..core.problem import Problem
 from ..methods.comparison import Comparison, ahead, distance, same_place
@@ -294,7 +294,7 @@ class _Search:
         return ledger, self._ends(best, now, wanted)
 
     def _ends(self, like: Entry, now: Standing, wanted: Array) -> _Ends:
-        lane = argmin(where(now.miss > jnp.min(now.miss), jnp.inf, now.score))
+        lane = best_of(now.score, now.miss)
         point, value, miss, done = (
             row(a, lane) for a in (now.points, now.score, now.miss, now.done)
         )

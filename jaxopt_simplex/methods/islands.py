@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ..core import loops, random
-from ..core.arrays import MAX_COUNT, argmin, row, where
-from ..core.ledger import Crossing, Entry, Ledger
+from ..core.arrays import MAX_COUNT, row, where
+from ..core.ledger import Crossing, Entry, Ledger, best_of
 from ..core.method import Around, Outcome, repeat
 from ..core.problem import Problem
 
@@ -121,5 +121,5 @@ def _pooled(link: _Link, whole: Ledger, everyone: Ledger) -> Ledger:
 
 
 def _best(entries: Entry) -> Entry:
-    index = argmin(where(entries.violation > entries.violation.min(), jnp.inf, entries.value))
+    index = best_of(entries.value, entries.violation)
     return Entry(*(row(column, index) for column in entries))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import argmin, horizon, row, where
-from ..core.ledger import Entry, Ledger
+from ..core.arrays import horizon, row, where
+from ..core.ledger import Entry, Ledger, best_of
 from ..core.method import Outcome
 from ..core.problem import Problem
 from ..core.result import Fit, History, Result
@@ -63,7 +63,7 @@ def summarise(
 def conclude(space: Space, copies: Copy, valid: Array) -> Result:
     """The result for a stack of restarts: the least violation wins, then the least value."""
     found = copies.best
-    index = argmin(where(found.violation > found.violation.min(), jnp.inf, found.value))
+    index = best_of(found.value, found.violation)
     winner: Copy = jax.tree.map(lambda a: row(a, index), copies)
     status = where(valid, winner.status, jnp.int32(Status.INVALID_INPUT))
     points = where(valid, found.point, jnp.nan)

@@ -225,6 +225,18 @@ def check_random_problems_never_recompile(cell):
 
 def test_every_promise(cell, without_surrogate):
     """One test a cell, so that parallel workers do not each compile it."""
+    keeps_every_promise(cell)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "kind"), [("default", "simplex"), ("no-gradients", "box")])
+def test_a_wide_search_keeps_them(method, kind, without_surrogate):
+    cell = Cell(method, kind, True)
+    cell.options = cell.options | {"lanes": 96}
+    keeps_every_promise(cell)
+
+
+def keeps_every_promise(cell):
     broken = []
     for check in [value for name, value in globals().items() if name.startswith("check_")]:
         try:

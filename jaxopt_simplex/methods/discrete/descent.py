@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.arrays import MAX_COUNT, argmin, equal_chunks, matmul, row, select, where
-from ...core.ledger import Entry, Ledger, Query
+from ...core.arrays import MAX_COUNT, equal_chunks, matmul, row, select, where
+from ...core.ledger import Entry, Ledger, Query, best_of
 from ...core.method import repeat
 from ...core.problem import Problem
 from ..comparison import Comparison
@@ -85,7 +85,7 @@ class _Descent:
 
     def round(self, ledger: Ledger, state: _Round) -> tuple[Ledger, _Round]:
         ledger, here, survey = self._survey(ledger, state)
-        single = _first(survey.seen)
+        single = best_of(survey.seen.values, survey.seen.misses)
         best = _better(here, self._reach(here, survey, single[None, None])[0], survey.seen, single)
         joint = None
         if len(self.pairs):
@@ -181,7 +181,7 @@ class _Descent:
             return Query(self._reach(here, survey, pairs[which]), possible)
 
         ledger, seen = measure_all(self.problem, ledger, len(pairs), points, wanted)
-        index = _first(seen)
+        index = best_of(seen.values, seen.misses)
         return ledger, _better(best, points(index[None]).points[0], seen, index), seen.values
 
     def _try_leaps(
@@ -209,7 +209,7 @@ class _Descent:
         ledger, seen = measure_all(
             self.problem, ledger, len(leaps), lambda which: Query(leaps[which], new[which])
         )
-        index = _first(seen)
+        index = best_of(seen.values, seen.misses)
         return ledger, _better(best, row(leaps, index), seen, index)
 
     def _newton(self, here: Entry, survey: _Survey, joint: Array | None) -> Array:
@@ -227,11 +227,6 @@ class _Descent:
         weights = jnp.concatenate([whole, others]) * steps[:1]
         weights = where(jnp.isfinite(weights), weights, 0)
         return jnp.pad(weights, ((0, 0), (0, len(survey.moves.columns) - count)))
-
-
-def _first(seen: Measures) -> Array:
-    """The index of the least violation, and among those of the least value."""
-    return argmin(where(seen.misses > jnp.min(seen.misses), jnp.inf, seen.values))
 
 
 def _better(entry: Entry, point: Array, seen: Measures, index: Array) -> Entry:

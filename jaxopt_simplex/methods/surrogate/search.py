@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ...core import loops, random
 from ...core.arrays import argmin, count, row, select, where
-from ...core.ledger import Entry
+from ...core.ledger import Entry, best_of
 from ...core.penalty import Limits
 from ...core.problem import Problem
 from ...core.space import Space
@@ -75,11 +75,6 @@ def standing(problem: Problem, limits: Limits | None, archive: Archive) -> tuple
         violation = limits.violation(archive.constraints / limits.unit[None])
     objective = problem.objective(archive.fun)
     return where(archive.sound, objective, jnp.inf), where(archive.sound, violation, jnp.inf)
-
-
-def best_of(objective: Array, violation: Array) -> Array:
-    """The index of the least violation, and then of the least objective."""
-    return argmin(where(violation > violation.min(), jnp.inf, objective))
 
 
 def first_of_equals(old: Entry, new: Entry) -> Entry:
