@@ -1,5 +1,7 @@
 """Constrained problems with many variables: a kinked limit, and hundreds of inequalities."""
 
+from statistics import median
+
 import jaxopt_simplex as js
 from bench.problems import constrained
 from bench.section import Options, Section, duration, goals
@@ -9,8 +11,25 @@ KEYS = 3
 METHOD = """\
 The least variance of a five-factor model with Σ|w − 1/n| ≤ 0.1, written with `abs`, against SLSQP \
 on the smooth form that splits each trade in two. And 26 circles in a unit square with the largest \
-sum of radii (78 variables, 429 constraints), by the default with no settings but the key. Times \
-include compiling, which the circles' later keys are spared."""
+sum of radii (78 variables, 429 constraints), by the default: with `f_target` and \
+`max_seconds=60`, and with no setting but the key. Times include compiling, which later keys are \
+spared."""
+
+
+def _circles(keys: int) -> list[tuple[str, str, str, bool]]:
+    record, goal = constrained.CIRCLES_RECORD, f"≥ {constrained.CIRCLES_RECORD} in 60 s"
+    runs = [
+        timed(constrained.pack_circles, 26, key=key, f_target=record, max_seconds=60)
+        for key in range(keys)
+    ]
+    times = [seconds for seconds, result in runs if result.success and seconds < 60]
+    measured = f"{len(times)} of {keys}, in a median of {duration(median(s for s, _ in runs))}"
+    rows = [("Circles, with the target", measured, goal, len(times) >= 0.9 * keys)]
+    for key in range(KEYS):
+        seconds, result = timed(constrained.pack_circles, 26, key=key)
+        met = bool(result.success) and result.fun >= record and seconds < 60
+        rows.append((f"Circles, key {key}", f"{result.fun:.5f} in {duration(seconds)}", goal, met))
+    return rows
 
 
 def run(options: Options) -> Section:
@@ -31,11 +50,6 @@ def run(options: Options) -> Section:
                     met,
                 )
             )
-    for key in range(0 if options.quick else KEYS):
-        seconds, result = timed(constrained.pack_circles, 26, key=key)
-        met = bool(result.success) and result.fun >= constrained.CIRCLES_RECORD and seconds < 60
-        measured = f"{result.fun:.5f} in {duration(seconds)}"
-        rows.append(
-            (f"Circles, key {key}", measured, f"≥ {constrained.CIRCLES_RECORD} in 60 s", met)
-        )
+    if not options.quick:
+        rows += _circles(options.instances)
     return Section("Larger constrained problems", METHOD, [goals(rows)])
