@@ -47,7 +47,7 @@ def _processor() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return f"{cores} cores of {names[0] if names else platform.machine()}"
+    return f"{cores} core{'s' * (cores != 1)} of {names[0] if names else platform.machine()}"
 
 
 def _setting() -> str:

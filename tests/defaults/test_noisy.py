@@ -63,3 +63,12 @@ def test_a_target_must_be_met_by_the_mean_under_constraints():
 def test_the_end_of_a_named_method_is_measured_afresh():
     result = js.minimize(observed(0), BOX, method=js.NelderMead(), noisy=True, max_evals=800)
     assert abs(result.fun - truth(result.x)) < 3 * result.fun_stderr < 0.05
+
+
+def test_a_fit_under_noise_reports_the_mean_sum_of_squares():
+    rng = np.random.default_rng(0)
+    residuals = js.black_box(lambda x: np.r_[x - 0.7, 1] + rng.normal(0, 0.1, 3))
+    fit = js.least_squares(residuals, BOX, noisy=True, max_evals=2000)
+    # Each of the three residuals adds its variance to the sum.
+    assert abs(fit.fun - truth(fit.x) - 0.03) < 3 * fit.fun_stderr < 0.1
+    assert truth(fit.x) < 1.05 and fit.covariance is None
