@@ -20,7 +20,7 @@ def test_a_quadratic_program_with_dependent_and_with_conflicting_rows():
     def solve(hessian, gradient, rows, least, most):
         box, hard = jnp.ones(5), np.zeros(4, bool)
         program = qp.Program(hessian, gradient, -box, box, rows, least, most, jnp.zeros(4), hard)
-        return qp.solve(program, jnp.array(True))
+        return qp.solve(program, jnp.array(True), jnp.zeros(()))
 
     for seed in range(10):
         rng = np.random.default_rng(seed)

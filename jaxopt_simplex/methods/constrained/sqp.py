@@ -46,6 +46,11 @@ _FIRST_STEP, _FIRST_RADIUS = 0.25, 1.0
 _EXACT, _OPTIMAL = (1e-8, 1e-5), (1e-6, 3e-4)
 #: Shortenings of one step after which the model is dropped, and steps without gain that end a lane.
 _TRIES, _STALLS = 8, 5
+#: From this many variables on, the programs take most of the time, and a lane may be in a hurry.
+_HURRIED_FROM = 32
+#: It then gives up unless this many times what its step promises would take it below its bar, and
+#: solves each program only to this share of that promise.
+_HOPE, _ROUGHLY = 12, 0.05
 
 
 class Point(NamedTuple):
@@ -84,6 +89,7 @@ class Lane(NamedTuple):
     age: Array
     done: Array
     leeway: Array  # what the constraints' tolerances are worth in the objective
+    bar: Array  # what a lane in a hurry has to beat; inf for the others
 
 
 def suits(problem: Problem, constraints: int) -> bool:
@@ -124,6 +130,7 @@ class SQP(Descent[Lane]):
                 none,
                 ~no,
                 worst,
+                worst,
             )
 
         return jax.vmap(blank)(points)
@@ -137,6 +144,11 @@ class SQP(Descent[Lane]):
             age=where(which, 0, state.age),
             done=state.done & ~which,
         )
+
+    def hurry(self, state: Lane, which: Array, bars: Array) -> Lane:
+        if state.trial.shape[1] < _HURRIED_FROM:
+            return state
+        return state._replace(bar=where(which, bars, state.bar))
 
     def ask(self, problem: Problem, state: Lane) -> Query:
         return Query(state.trial, ~state.done, mend=~state.done)
@@ -267,7 +279,9 @@ def _stuck(lane: Lane) -> Array:
     # A step of nothing is taken once, to test the conditions with its multipliers.
     still = jnp.all(lane.trial == lane.here.x) & (lane.stalls > 0)
     spent = (lane.stalls >= _STALLS) | (lane.age >= _limit(lane.here.x))
-    return still | spent | jnp.isinf(lane.here.values[0])
+    behind = _HOPE * jnp.abs(lane.direction.promise) < lane.here.values[0] - lane.bar
+    behind &= (lane.here.violation == 0) & ~lane.plain
+    return still | spent | behind | jnp.isinf(lane.here.values[0])
 
 
 def _exact(problem: Problem) -> float:
@@ -360,7 +374,8 @@ def _plan(
         jnp.append(old.multipliers, held),
         np.arange(count + len(held)) >= count,
     )
-    step, multipliers, conflict, lengths = qp.solve(program, wanted)
+    slack = where(lane.bar < lane.here.values[0], _ROUGHLY, 0 * radius)
+    step, multipliers, conflict, lengths = qp.solve(program, wanted, slack)
     multipliers = where(conflict, old.multipliers, multipliers[:count])
     size = jnp.abs(multipliers)
     weights = jnp.maximum(1.2 * size, (size + where(old.conflict, 0, old.weights)) / 2)
