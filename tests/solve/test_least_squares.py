@@ -1,5 +1,7 @@
 """`least_squares` and log boxes, against SciPy and the formulas of linear regression."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -166,3 +168,59 @@ def test_a_search_file_knows_a_log_box(tmp_path):
 def test_bad_input(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+PLAIN, HALF_NAN, ALL_NAN, ROOTS, CONSTANT = range(5)
+
+
+def awkward(x, which, optimum, unit, scale):
+    """Residuals that vanish at `unit * optimum`, chosen by `which` so that one program has all."""
+    z = x / unit
+    plain = lambda: jnp.append(z - optimum, z[0] * z[1] - optimum[0] * optimum[1])  # noqa: E731
+    branches = [
+        plain,
+        lambda: jnp.where(z[0] > 0.5, jnp.nan, plain()),
+        lambda: jnp.nan * plain(),
+        lambda: jnp.append(jnp.sqrt(z - z.min()) - jnp.sqrt(optimum - optimum.min()), plain()[3]),
+        lambda: 0 * plain() + 1,
+    ]
+    return scale * jax.lax.switch(which, branches)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "log"), [(True, False), (False, False), (True, True)])
+def test_a_fit_keeps_the_promises(x64, log):
+    dtype, inner = np.float64 if x64 else np.float32, np.array([0.2, 0.5, 0.3])
+    near = functools.partial(assert_allclose, atol=1e-6 if x64 else 1e-3)
+
+    def fit(which=PLAIN, optimum=inner, unit=1.0, scale=1.0, ends=(1e-3, 1.0), **settings):
+        cast = lambda a: np.broadcast_to(a, 3).astype(dtype)  # noqa: E731
+        lower, upper = cast(ends[0] * unit), cast(ends[1] * unit)
+        args = (np.int32(which), cast(optimum), cast(unit), dtype(scale))
+        box, settings = js.Box(lower, upper, log=log), {"max_evals": 5000} | settings
+        result = js.least_squares(awkward, box, args=args, x0=upper, **settings)
+        assert np.all((lower <= result.x) & (result.x <= upper))
+        assert result.nfev <= settings["max_evals"]
+        if which != ALL_NAN and result.status != js.Status.NONFINITE:
+            own = np.sum(np.square(awkward(result.x, *args)))
+            assert_allclose(
+                result.fun, own, rtol=1e-4, atol=100 * np.finfo(dtype).eps ** 2 * scale**2
+            )
+        return result, np.asarray(result.x) / cast(unit)
+
+    with jax.enable_x64(x64):
+        assert fit()[0].success
+        for budget in (1, 2, 7):
+            assert fit(max_evals=budget)[0].status == js.Status.MAX_EVALS
+        assert fit(ALL_NAN)[0].status == js.Status.NONFINITE
+        assert fit(CONSTANT)[0].fun == 4
+        near(fit(ends=(0.4, 0.4))[1], 0.4)
+        near(fit(ends=(np.array([0.2, 0.1, 0.1]), np.array([0.2, 1, 1])))[1], inner)
+        assert fit(optimum=np.full(3, 2.0))[1].tolist() == [1, 1, 1]
+        assert fit(optimum=np.zeros(3), ends=(0.125, 1.0))[1].tolist() == [0.125] * 3
+        cases = [{"which": HALF_NAN}, {"which": ROOTS}, {"unit": np.array([1e-6, 1, 1e6])}]
+        cases += [{"scale": 1e6}, {"scale": 1e-6}, {"ends": (1e-20, 1e20 if x64 else 1e6)}]
+        for key, case in enumerate(cases):
+            result, z = fit(key=key, **case)
+            assert result.success, case
+            near(z, inner, err_msg=str(case))
