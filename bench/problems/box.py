@@ -89,7 +89,7 @@ def _energy_and_forces(x):
     pulls = (1 - self_pairs) * inverse * attraction * (24 - 48 * attraction)
     pulled = product(jnp.concatenate([axes, jnp.ones_like(axes[:1])]), pulls)
     energy = 2 * jnp.vdot(attraction, attraction - 1, precision="highest")
-    return energy, (pulled[3] * axes - pulled[:3]).T.ravel()
+    return energy, (pulled[3:] * axes - pulled[:3]).T.ravel()
 
 
 @lennard_jones.defjvp
