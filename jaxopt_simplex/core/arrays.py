@@ -179,7 +179,8 @@ def once(tree: T) -> T:
         if x.dtype == bool:
             return mark(x.astype(jnp.float32)) > 0
         # Hidden together with x, the ones are not moved out of a loop and into memory.
-        return lax.div(*lax.optimization_barrier((x, lax.full(x.shape, 1, x.dtype))))
+        # As a power of x they grow with it under `vmap`, where XLA would multiply by a shared 1/1.
+        return lax.div(*lax.optimization_barrier((x, lax.integer_pow(x, 0))))
 
     return tree if accelerated() else jax.tree.map(mark, tree)
 

@@ -1,13 +1,15 @@
 """A solve with black boxes, outside `jit`: a plain Python loop over compiled steps."""
 
 import functools
+import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from ..core.result import Result
+from ..staging.steps import inline
 from ..staging.steps.run import Run
 from .black_box import BlackBox
 from .call import EVALUATE
@@ -15,6 +17,9 @@ from .clock import out_of_time
 from .evaluation import Batch, Function
 from .memo import new_batch
 from .progress import Display
+
+#: If this many turns take less than so many seconds, the steps are worth running inline.
+_TRIAL, _BRISK = 16, 0.05
 
 
 class Loop:
@@ -34,6 +39,7 @@ class Loop:
         self.seconds, self.display, self.present = seconds, display, present
         self._batch: Batch | None = None
         self._step: int | None = None  # at which the batch was asked for
+        self._answered = False  # the first batch is begun however late it is
 
     def solve(self, snapshot: Any = None) -> Result:
         """Run to the end. An exception is raised again, with the result so far."""
@@ -49,15 +55,28 @@ class Loop:
 
     def _serve(self, run: Run, deadline: float | None) -> bool:
         """Answer until the program ends, or else until the time is up, which gives False."""
-        first = True
-        while (message := self._next_request(run)) is not None:
+        inline.prepare()
+        self._answered, alone = False, not any(function.box.executor for function in self.functions)
+        turns = functools.partial(self._turns, run, deadline)
+        while True:
+            began, in_time = time.monotonic(), turns(range(_TRIAL))
+            if in_time is None and alone and time.monotonic() - began < _BRISK:
+                in_time = inline.inline(lambda: turns(itertools.count()))
+            if in_time is not None:
+                return in_time
+
+    def _turns(self, run: Run, deadline: float | None, turns: Iterable[int]) -> bool | None:
+        """`_serve`, or None if the `turns` run out first."""
+        for _ in turns:
+            if (message := self._next_request(run)) is None:
+                return True
             batch = self._batch_for(run, message)
-            late = deadline is not None and not first and time.monotonic() >= deadline
+            late = deadline is not None and self._answered and time.monotonic() >= deadline
             if late or not batch.run(deadline):
                 return False
             run.reply(*batch.values, batch.called, False)
-            first = False
-        return True
+            self._answered = True
+        return None
 
     def _next_request(self, run: Run) -> list[np.ndarray] | None:
         while True:

@@ -1,8 +1,8 @@
-"""Reading a traced program."""
+"""Reading and editing a traced program."""
 
 import inspect
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -58,6 +58,23 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                 if id(inner) not in seen:
                     seen.add(id(inner))
                     waiting.append(inner)
+
+
+def replaced(equation: Any, function: Callable[..., Any]) -> list[Any]:
+    """The operations of `function`, between the inputs and the outputs of `equation`."""
+    shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
+    traced = jax.make_jaxpr(function)(*shapes).jaxpr
+    outer = dict(
+        zip((*traced.invars, *traced.outvars), (*equation.invars, *equation.outvars), strict=True)
+    )
+
+    def renamed(atoms: Any) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else outer.get(atom, atom) for atom in atoms]
+
+    return [
+        step.replace(invars=renamed(step.invars), outvars=renamed(step.outvars))
+        for step in traced.eqns
+    ]
 
 
 def has_own_rule(equation: Any) -> bool:

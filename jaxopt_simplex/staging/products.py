@@ -8,12 +8,11 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from .jaxprs import equations
+from .jaxprs import equations, replaced
 
 #: The most multiplications in a product that is rewritten. Past this the library is quicker.
 _MOST = 2**14
@@ -48,19 +47,7 @@ def _rewritten(equation: Any, largest: int) -> list[Any]:
         params = {name: as_sums(value, largest) for name, value in equation.params.items()}
         return [equation.replace(params=params)]
     product = functools.partial(_product, equation.params["dimension_numbers"], largest)
-    shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
-    traced = jax.make_jaxpr(product)(*shapes).jaxpr
-    outer = dict(
-        zip((*traced.invars, *traced.outvars), (*equation.invars, *equation.outvars), strict=True)
-    )
-
-    def renamed(atoms: Any) -> list[Any]:
-        return [atom if isinstance(atom, Literal) else outer.get(atom, atom) for atom in atoms]
-
-    return [
-        step.replace(invars=renamed(step.invars), outvars=renamed(step.outvars))
-        for step in traced.eqns
-    ]
+    return replaced(equation, product)
 
 
 def _product(axes: Any, largest: int, left: Array, right: Array) -> Array:

@@ -1,6 +1,7 @@
 """The user's functions, traced at each call, with everything that they close over made explicit."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import inspect
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arrays import PyTree
+from ..core.arrays import PyTree, accelerated
 from ..core.checks import settings, static, unmasked
 from ..core.problem import Traits
 from .cache import Skeleton, split, split_fixing_ints
@@ -20,6 +21,7 @@ from .compiler import at_top_level
 from .fingerprint import ByIdentity
 from .jaxprs import equations, has_kinks, has_long_loop
 from .program import Program, describe, lift
+from .waves import with_single_waves
 
 _JITTED = type(jax.jit(abs))
 _UNDIFFERENTIABLE = (ValueError, TypeError, NotImplementedError)
@@ -48,7 +50,8 @@ class TracedCall:
         """The values at one point, as a vector."""
         dtype = jax.tree.leaves(x)[0].dtype
         x = jax.tree.map(lambda leaf: leaf.astype(self.program.shapes.dtype), x)
-        return _evaluator(self.program)(self.constants, self.numbers, x).astype(dtype)
+        evaluate = _evaluator(self.program, len(jax.tree.leaves(x)), accelerated())
+        return evaluate(self.constants, self.numbers, x).astype(dtype)
 
     def many(self, xs: PyTree) -> Array:
         """The values at a batch."""
@@ -68,8 +71,11 @@ def arguments_for(name: str, fun: Callable[..., Any], args: tuple[Any, ...]) -> 
 
 
 @functools.lru_cache(maxsize=64)
-def _evaluator(program: Program) -> Callable[..., Array]:
+def _evaluator(program: Program, leaves: int, on_accelerator: bool) -> Callable[..., Array]:
     """The inner `jit` lets every stage share one batched and differentiated trace."""
+    if not on_accelerator:
+        program = copy.copy(program)
+        program.jaxpr = with_single_waves(program.jaxpr, leaves)
     return jax.jit(lambda constants, numbers, x: program(constants, numbers, x).ravel())
 
 
