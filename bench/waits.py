@@ -22,9 +22,10 @@ CAPS = 4
 NOTE = f"""\
 With no target, each solver makes one run on each of {INSTANCES} instances, to its own end; a cell \
 gives the mean time and the successes. The peer shown is the quickest that succeeds as often as \
-ours, each run within {CAPS} caps. Ours is a direct call with no settings but the key. Cold is the \
-first such run in a new process, after its imports. The last column is the number of solves after \
-which ours has caught up. Where no peer qualifies, {CAPS} caps stand for its time."""
+ours, each run within {CAPS} caps. Ours has no settings but the key, and runs under `jit` as \
+the JAX peers do. Cold is the first such run in a new process, after its imports. The last column \
+is the number of solves after which ours has caught up. Where no peer qualifies, {CAPS} caps stand \
+for its time."""
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,11 @@ def our_runs(name: str, data: str, instances: int) -> tuple[int, float, float]:
 
     problem, minimize = by_name(Path(data))[name], js.minimize
     fun, domain, times, successes = jax.jit(problem.fun), problem.domain.build(), [], 0
+    solve = jax.jit(lambda args, key: minimize(problem.fun, domain, args=args, key=key).x)
     for run, index in enumerate([0, *range(instances)]):
         args, _ = jax.block_until_ready(problem.instance(index))
         began = perf_counter()
-        x = np.asarray(minimize(fun, domain, args=args, key=index).x)
+        x = np.asarray(solve(args, index))
         times.append(perf_counter() - began)
         successes += run > 0 and solves(problem, fun, x, args)
     return successes, float(np.mean(times[1:])), times[0]

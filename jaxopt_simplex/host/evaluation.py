@@ -161,9 +161,10 @@ class Batch:
 
     def _collect(self, most: float) -> None:
         """Wait until at most so many calls are out."""
+        until = futures.FIRST_COMPLETED if most else futures.ALL_COMPLETED
         while len(self._pending) > most:
             # Without a timeout, Ctrl-C would not end the wait on Windows.
-            futures.wait(self._pending, 1, futures.FIRST_COMPLETED)
+            futures.wait(self._pending, 1, until)
             self._take_finished()
 
     def _take_finished(self) -> None:

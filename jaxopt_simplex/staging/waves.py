@@ -54,7 +54,9 @@ def _is_wave(equation: Any) -> bool:
         return False
     array = equation.invars[0].aval
     plain = array == jax.core.ShapedArray(array.shape, array.dtype)
-    return plain and str(array.dtype) in ("float32", "float64") and not any(equation.params.values())
+    return (
+        plain and str(array.dtype) in ("float32", "float64") and not any(equation.params.values())
+    )
 
 
 def _waves(jaxpr: Any) -> Iterator[Any]:

@@ -173,7 +173,8 @@ def fit(
         return total + (_FREEDOM + 1) / 2 * jnp.sum(surprise)
 
     best = descend(Spectral(), box, loss, box.encode((start - lower) / unit)[None], steps)
-    hyper = unravel(where(best.value < jnp.inf, lower + box.decode(best.point) * unit, usual))
+    moved = where(best.value < jnp.inf, lower + box.decode(best.point) * unit, usual)
+    hyper = unravel(where(steps > 0, moved, start))
     extent, inputs, values = observed(hyper)
     posterior = gp.condition(hyper.kernel, inputs, values, sample.told, sample.used)
     return Model(space, hyper, sample.center, extent, posterior)

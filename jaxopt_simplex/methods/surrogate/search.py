@@ -33,8 +33,8 @@ _OPENING, _CLOSING = 0.15, 0.7
 #: global model's turns take its deviation for this many times as large, which leads to other
 #: basins. In more variables that leads only to corners, and it gets one turn in three.
 _EXPLORABLE, _BOLD = 8, 2.5
-#: The steps of a fit: on the same data as the last one, on more, and on a quarter more.
-_IDLE_STEPS, _WARM_STEPS, _COLD_STEPS = 2, 8, 30
+#: The steps of a fit: on more data than the last one, and on a quarter more.
+_WARM_STEPS, _COLD_STEPS = 8, 30
 #: The flat samples among which the design looks for a feasible one.
 _DESIGN_TRIES = 64
 #: In many variables, most points of the design are drawn this far towards the centre.
@@ -161,7 +161,7 @@ class Surrogate:
         which = beliefs.local.astype(jnp.int32)
         cold = 4 * archive.length > 5 * beliefs.fitted[which]
         steps = where(cold, _COLD_STEPS, _WARM_STEPS).astype(jnp.int32)
-        steps = where(archive.length == beliefs.fitted[which], _IDLE_STEPS, steps)
+        steps = where(archive.length == beliefs.fitted[which], 0, steps)
         sound = sample.told & archive.sound[rows]
 
         def fit(index: Array, sample: model.Sample, outputs: Array, warp: bool) -> model.Model:
