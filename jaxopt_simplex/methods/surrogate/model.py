@@ -1,9 +1,10 @@
 """A Gaussian process on a domain: its inputs, its outputs, and the fit of its hyperparameters.
 
 Two warps are learned with the kernel. A weight of a mixture enters as log(1 + w / knee), since the
-first hundredth of an ingredient often matters as much as the next half. A value enters as
-log(1 + y / bend), so that a few very bad points do not flatten all the rest (Snelson, Rasmussen
-and Ghahramani, "Warped Gaussian processes"). Either becomes linear if the data prefer that.
+first hundredth of an ingredient often matters as much as the next half. So does a count, such as
+of layers or features. A value enters as log(1 + y / bend), so that a few very bad points do not
+flatten all the rest (Snelson, Rasmussen and Ghahramani, "Warped Gaussian processes"). Either
+becomes linear if the data prefer that.
 """
 
 from typing import NamedTuple
@@ -25,6 +26,8 @@ from .inner import descend
 _CEILING = 1e6
 #: How far the local model takes each coordinate's scale from its own range, and not from all.
 _OWN_SCALE = 0.7
+#: An integer is a count if its least value is at most this share of its range.
+_NEAR_ZERO = 0.25
 #: The degrees of freedom of the priors. Under heavy tails the lengths stay together on a round
 #: function, and one of them can still go far for a variable that does nothing.
 _FREEDOM = 4
@@ -84,42 +87,60 @@ class Model(NamedTuple):
 
     space: Space
     hyper: Hyper
-    center: Array
+    sample: Sample
     extent: Array
     posterior: gp.Posterior
+
+    @property
+    def center(self) -> Array:
+        return self.sample.center
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         return self.posterior.predict(self.inputs(points))
 
     def inputs(self, points: Array) -> Array:
-        return _inputs(self.space, self.hyper, self.center, self.extent, points)
+        return _inputs(self.space, self.hyper, self.sample, self.extent, points)
 
 
-def offsets(space: Space, knee: Array | float, center: Array, points: Array) -> Array:
-    """How far each coordinate is from the centre's, in spreads. Other options are 1 away."""
+def offsets(
+    space: Space, knee: Array | float, center: Array, points: Array, wide: Array | bool = False
+) -> Array:
+    """How far each coordinate is from the centre's, in spreads. Other options are 1 away.
+
+    Counts are warped only in a `wide` view, since near a minimum that would spoil a quadratic.
+    """
     moved = divide(points - center[None], space.spread[None])
-    if "simplex" in space.kinds:
-        knee = jnp.exp(jnp.asarray(knee, points.dtype))
-        held = where(space.boxed, 0, divide(center - space.lower, space.spread))
-        ratio = where(space.boxed[None], 0, moved) / (knee + held)[None]
-        moved = where(space.boxed[None], moved, jnp.log1p(ratio) / jnp.log1p(1 / knee))
+    if "simplex" in space.kinds or "integer" in space.kinds:
+        knee, amounts = jnp.exp(jnp.asarray(knee, points.dtype)), ~space.boxed | (_counts(space) & wide)
+        held = where(amounts, divide(center - space.lower, space.spread), 0)
+        ratio = where(amounts[None], moved, 0) / (knee + held)[None]
+        moved = where(amounts[None], jnp.log1p(ratio) / jnp.log1p(1 / knee), moved)
     if space.options.any():
         moved = where(jnp.asarray(space.options > 0)[None], (moved != 0).astype(moved.dtype), moved)
     return moved
 
 
+def _counts(space: Space) -> Array | bool:
+    """The integers that start near 0, unless they are on a log scale already."""
+    if "integer" not in space.kinds:
+        return False
+    counts = (space.lower >= 0) & (space.lower <= _NEAR_ZERO * space.spread)
+    counts &= space.cell(space.lower) == space.cell(space.upper)
+    return counts & jnp.asarray(space.discrete & (space.options == 0))
+
+
 def _extent(space: Space, hyper: Hyper, sample: Sample) -> Array:
     """For each coordinate, the unit in which the sample lies about 1 from its centre."""
-    squares = offsets(space, hyper.knee, sample.center, sample.points) ** 2
+    squares = offsets(space, hyper.knee, sample.center, sample.points, ~sample.local) ** 2
     count = jnp.maximum(jnp.sum(sample.told, dtype=squares.dtype), 1)
     squares = where(sample.told[:, None], squares, 0).sum(axis=0) / count
     own = _OWN_SCALE * sample.local.astype(squares.dtype)
     return jnp.sqrt(space.size * (own * squares + (1 - own) * squares.mean()) + tiny(own) ** 0.5)
 
 
-def _inputs(space: Space, hyper: Hyper, center: Array, extent: Array, points: Array) -> Array:
+def _inputs(space: Space, hyper: Hyper, sample: Sample, extent: Array, points: Array) -> Array:
     scales = jnp.exp(-hyper.length - hyper.lengths) / extent
-    inputs = offsets(space, hyper.knee, center, points) * scales[None]
+    inputs = offsets(space, hyper.knee, sample.center, points, ~sample.local) * scales[None]
     if not space.options.any():
         return inputs
     # Each option that the centre lacks gets an axis. Leaning together, all pairs are equally far.
@@ -159,7 +180,7 @@ def fit(
 
     def observed(hyper: Hyper) -> tuple[Array, Array, Array]:
         extent, bend = _extent(space, hyper, sample), jnp.exp(hyper.bend)
-        inputs = _inputs(space, hyper, sample.center, extent, sample.points)
+        inputs = _inputs(space, hyper, sample, extent, sample.points)
         return extent, inputs, bend * jnp.log1p(outputs / bend) if warp else outputs
 
     def loss(point: Array) -> Array:
@@ -177,4 +198,4 @@ def fit(
     hyper = unravel(where(steps > 0, moved, start))
     extent, inputs, values = observed(hyper)
     posterior = gp.condition(hyper.kernel, inputs, values, sample.told, sample.used)
-    return Model(space, hyper, sample.center, extent, posterior)
+    return Model(space, hyper, sample, extent, posterior)
