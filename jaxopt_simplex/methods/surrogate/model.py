@@ -80,6 +80,7 @@ class Sample(NamedTuple):
     used: Array
     center: Array  # the best point
     local: Array  # they are its neighbours only
+    wide: Array  # it is not yet closing in on a minimum
 
 
 class Model(NamedTuple):
@@ -111,7 +112,10 @@ def offsets(
     """
     moved = divide(points - center[None], space.spread[None])
     if "simplex" in space.kinds or "integer" in space.kinds:
-        knee, amounts = jnp.exp(jnp.asarray(knee, points.dtype)), ~space.boxed | (_counts(space) & wide)
+        knee, amounts = (
+            jnp.exp(jnp.asarray(knee, points.dtype)),
+            ~space.boxed | (_counts(space) & wide),
+        )
         held = where(amounts, divide(center - space.lower, space.spread), 0)
         ratio = where(amounts[None], moved, 0) / (knee + held)[None]
         moved = where(amounts[None], jnp.log1p(ratio) / jnp.log1p(1 / knee), moved)
@@ -131,7 +135,7 @@ def _counts(space: Space) -> Array | bool:
 
 def _extent(space: Space, hyper: Hyper, sample: Sample) -> Array:
     """For each coordinate, the unit in which the sample lies about 1 from its centre."""
-    squares = offsets(space, hyper.knee, sample.center, sample.points, ~sample.local) ** 2
+    squares = offsets(space, hyper.knee, sample.center, sample.points, sample.wide) ** 2
     count = jnp.maximum(jnp.sum(sample.told, dtype=squares.dtype), 1)
     squares = where(sample.told[:, None], squares, 0).sum(axis=0) / count
     own = _OWN_SCALE * sample.local.astype(squares.dtype)
@@ -140,7 +144,7 @@ def _extent(space: Space, hyper: Hyper, sample: Sample) -> Array:
 
 def _inputs(space: Space, hyper: Hyper, sample: Sample, extent: Array, points: Array) -> Array:
     scales = jnp.exp(-hyper.length - hyper.lengths) / extent
-    inputs = offsets(space, hyper.knee, sample.center, points, ~sample.local) * scales[None]
+    inputs = offsets(space, hyper.knee, sample.center, points, sample.wide) * scales[None]
     if not space.options.any():
         return inputs
     # Each option that the centre lacks gets an axis. Leaning together, all pairs are equally far.

@@ -119,7 +119,8 @@ class Prospect:
 
     def _outside(self, points: Array) -> Array:
         space, center = self.model.space, self.model.center
-        away = offsets(space, self.model.hyper.knee, center, points) / self.region[None]
+        away = offsets(space, self.model.hyper.knee, center, points, self.model.sample.wide)
+        away /= self.region[None]
         beyond_region = jnp.log(jnp.maximum(jnp.sum(away**2, axis=1), 1)) ** 2
         # Past an open side, the window stretches to hold the best point with room to spare.
         low = jnp.minimum(space.center, center + space.width / 4) - space.width / 2

@@ -251,7 +251,8 @@ class Surrogate:
         order = jnp.argsort(~told, stable=True)
         chosen, told, used = chosen[order], told[order], used[order]
         points = where(used[:, None], taken.points[chosen], center[None])
-        sample = model.Sample(points, told, used, center, beliefs.local)
+        wide = ~beliefs.local | (self._spent(archive.length) <= _CLOSING)
+        sample = model.Sample(points, told, used, center, beliefs.local, wide)
         return sample, jnp.minimum(chosen, length - 1)
 
 
