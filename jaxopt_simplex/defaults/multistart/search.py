@@ -207,7 +207,7 @@ class _Search:
 
     def _take_stock(self, ledger: Ledger, state: _Rounds, now: Standing) -> _Rounds:
         """Update the values that others are measured against."""
-        scores = where(now.done & (now.miss == 0), now.score, jnp.inf)
+        scores = now.reached
         # Lane 0 began at x0 or the centre, which may be far better than chance.
         lucky = jnp.min(where(state.fresh & (self.layout.lane > 0), scores, jnp.inf))
         teamed = jnp.min(where(state.hopped & self.layout.teamed, scores, jnp.inf))
@@ -223,7 +223,7 @@ class _Search:
     ) -> _Rounds:
         """Keep the new minima, weigh the evidence, and plan each stage's next round."""
         layout, best, now = self.layout, ledger.best, after.ends
-        scores = where(now.done & (now.miss == 0), now.score, jnp.inf)
+        scores = now.reached
         own = now.done & ~state.held & (state.fresh | state.hopped)
         ends = now._replace(done=own, score=where(own, scores, jnp.inf))
         teams, by_teams = state.teams.learn(self.plan, compare, ends, state.hopped, best)
@@ -247,7 +247,7 @@ class _Search:
     ) -> _Rounds:
         if state.funnel is None:
             return state
-        now = now._replace(score=where(now.done & (now.miss == 0), now.score, jnp.inf))
+        now = now._replace(score=now.reached)
         best, wanted = ledger.best, state.evidence.multimodal & ~ledger.stopped
         won = compare.below(best.value, state.best.value)
         won &= ~compare.below(best.value, now.score[self.layout.funnel_lane])

@@ -28,6 +28,11 @@ class Standing(NamedTuple):
     optimal: Array | None = None  # it has met the KKT conditions, if the method tests them
     leeway: Array | float = 0  # what the constraints' tolerances could then take off its score
 
+    @property
+    def reached(self) -> Array:
+        """The scores of the lanes that have ended at a feasible point, and inf for the rest."""
+        return where(self.done & (self.miss == 0), self.score, jnp.inf)
+
 
 class Descent(Stepper[State], Generic[State]):
     """Independent descents, one a lane. The state has a `trial`, an `age`, `done` and a `rival`."""
