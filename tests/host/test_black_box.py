@@ -64,6 +64,16 @@ def test_the_default_counts_calls_and_survives_errors_and_ctrl_c(without_surroga
         assert so_far is box.last_result and not so_far.success
         assert so_far.fun == min(simulator.values) and so_far.nfev == 22
 
+    # Late in the search, a function this cheap has its steps run inline.
+    for mishap, kind in mishaps:
+        simulator.reset(int(result.nfev) - 50, mishap)
+        with pytest.raises(kind):
+            js.minimize(box, BOX, max_evals=20_000)
+        simulator.at = None
+        resumed = box.resume()
+        assert (resumed.nfev, resumed.fun) == (result.nfev, result.fun)
+        assert simulator.threads == {threading.current_thread()}
+
 
 def test_under_jit_and_vmap_finished_lanes_are_not_called():
     simulator = Simulator()

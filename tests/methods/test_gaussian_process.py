@@ -6,7 +6,9 @@ import numpy as np
 import tinygp
 from scipy import integrate, stats
 
-from jaxopt_simplex.methods.surrogate import acquisition
+import jaxopt_simplex as js
+from jaxopt_simplex.domains.product import ProductSpace
+from jaxopt_simplex.methods.surrogate import acquisition, model
 from jaxopt_simplex.methods.surrogate import gaussian_process as gp
 
 RNG = np.random.default_rng(0)
@@ -59,3 +61,18 @@ def test_the_acquisition_keeps_its_digits_far_into_the_tail():
     np.testing.assert_allclose(improvement, list(map(expected, z)), atol=1e-3)
     chance = jax.jit(acquisition.log_chance)(2 * z, 2.0)
     np.testing.assert_allclose(chance, stats.norm.logcdf(z), atol=1e-3)
+
+
+def test_only_counts_are_seen_on_a_logarithmic_scale_and_only_from_afar():
+    domain = [js.Integer(1, 101), js.Integer(-50, 50), js.Integer(1900, 2000), js.Box(0, 100)]
+    space = ProductSpace([*domain, js.Integer(1, 1000, log=True)], jnp.dtype(float))
+    points = space.lower[None] + jnp.array([[0.1], [0.5], [1.0]]) * space.spread[None]
+    near, wide = (model.offsets(space, -2.0, space.lower, points, view) for view in (False, True))
+    np.testing.assert_allclose(near, np.tile([[0.1], [0.5], [1.0]], 5))
+    (count,) = np.flatnonzero(np.any(wide != near, axis=0))
+    assert (
+        space.lower[count] * space.unit[count] == 1
+        and space.spread[count] * space.unit[count] == 101
+    )
+    expected = np.log1p(np.array([0.1, 0.5, 1]) * np.e**2) / np.log1p(np.e**2)
+    np.testing.assert_allclose(wide[:, count], expected)
