@@ -71,11 +71,12 @@ def test_other_small_budgets_and_keys_compile_nothing():
 
 
 def test_noise_is_pointed_out():
+    """A model that takes noise for fine detail misses it on two keys in five."""
     rng = np.random.default_rng(0)
-    result = js.minimize(
-        js.black_box(lambda x: loss(x) + rng.normal(0, 0.1)), SETTINGS, max_evals=60
-    )
-    assert result.noise_seen and "noisy=True" in result.message
+    box = js.black_box(lambda x: loss(x) + rng.normal(0, 0.1))
+    for key in range(5):
+        result = js.minimize(box, SETTINGS, max_evals=60, key=key)
+        assert result.noise_seen and "noisy=True" in result.message
 
 
 @pytest.mark.slow
