@@ -167,7 +167,8 @@ class FewCalls(Method):
         """Whether the last call is better spent on seeing if a black box repeats its values."""
         problem, budget = surrogate.problem, surrogate.budget
         last = (state.archive.length + slots >= budget) & (budget >= 20)
-        rough = state.beliefs.hyper.noise[:2].max() > math.log(_SUSPECT)
+        hyper = state.beliefs.hyper
+        rough = ((hyper.noise > math.log(_SUSPECT)) | hyper.collapsed)[:2].any()
         wanted = problem.on_host and self.then is None and not self.noisy
         return last & rough & (count_points(problem.space) == jnp.inf) & wanted
 

@@ -71,7 +71,7 @@ def test_other_small_budgets_and_keys_compile_nothing():
 
 
 def test_noise_is_pointed_out():
-    """A model that takes noise for fine detail misses it on two keys in five."""
+    """On two keys in five, the model takes the noise for fine detail."""
     rng = np.random.default_rng(0)
     box = js.black_box(lambda x: loss(x) + rng.normal(0, 0.1))
     for key in range(5):

@@ -28,8 +28,8 @@ _CEILING = 1e6
 _OWN_SCALE = 0.7
 #: An integer is a count if its least value is at most this share of its range.
 _NEAR_ZERO = 0.25
-#: The logarithms of a length that joins hardly any two points, and of a noise that has no slope.
-_SHORT, _SILENT = -1.5, -6
+#: The logarithm of a length that joins hardly any two points.
+_SHORT = -1.5
 #: The degrees of freedom of the priors. Under heavy tails the lengths stay together on a round
 #: function, and one of them can still go far for a variable that does nothing.
 _FREEDOM = 4
@@ -51,8 +51,8 @@ class Hyper(NamedTuple):
 
     @property
     def collapsed(self) -> Array:
-        """Whether the Matérn part stands in for noise and hides the trend: a trap for descents."""
-        return (self.length < _SHORT) & (self.trend.max() < 0) & (self.noise < _SILENT)
+        """Whether the Matérn part stands in for noise and hides the trend, as it may on ripples."""
+        return (self.length < _SHORT) & (self.trend.max(axis=-1) < 0)
 
 
 def _prior(space: Space, noisy: bool) -> tuple[Hyper, Hyper, Hyper, Hyper]:

@@ -166,10 +166,7 @@ class Surrogate:
 
         def fit(index: Array, sample: model.Sample, outputs: Array, warp: bool) -> model.Model:
             hyper = jax.tree.map(lambda a: row(a, index), beliefs.hyper)
-            anew = hyper.collapsed & (steps > 0)
-            hyper = select(anew, model.first_guess(space, noisy=True), hyper)
-            more = where(anew, _COLD_STEPS, steps)
-            return model.fit(space, hyper, sample, outputs, more, noisy=self.noisy, warp=warp)
+            return model.fit(space, hyper, sample, outputs, steps, noisy=self.noisy, warp=warp)
 
         fitted = fit(which, sample, model.heights(objective[rows], sound)[:, None], True)
         hyper, feasibility = _stored(beliefs.hyper, which, fitted), None
