@@ -270,7 +270,12 @@ def _test_termination(
     behind = lag > step.noise
     gained = (step.gain > step.noise + lag) | (flatter & ~behind)
     cost = where(step.stepped | step.failed, where(behind, 3, 1), 0).astype(jnp.int32)
-    stalls = where(step.started | (step.stepped & ~step.blurred & gained), 0, state.stalls + cost)
+    renewed = step.stepped & gained
+    if _by_differences(problem):
+        # Slopes made of values cannot see further than they do, and each trial costs n + 1.
+        level = step.blurred | (jnp.abs(step.gain) <= step.noise)
+        cost, renewed = where(level, 3, cost), renewed & ~level
+    stalls = where(step.started | renewed, 0, state.stalls + cost)
     ended = (steepness == 0) | jnp.isinf(state.value) | (stalls >= _STALLS)
     ended |= where(
         before.plain, step.failed, step.stepped & (state.line.reach <= 16 * eps(state.x))
@@ -303,13 +308,18 @@ def _movable(space: Space, x: Array, gradient: Array, progressing: Array) -> Arr
     return select(progressing & (overall < 2 * on_face), inside, free)
 
 
+def _by_differences(problem: Problem) -> bool:
+    """Whether the slopes are finite differences of a function with no constraints."""
+    return problem.measure is None and problem.limits is None
+
+
 def _blurred(problem: Problem, state: Lanes, gain: Array) -> Array:
     """Whether a trial follows only the bias of finite differences, at the bottom of a bowl.
 
     Where the least value is 0, rounding never ends such steps. At a kink, steps as short change
     the value far more, and constraints may need them too.
     """
-    if problem.measure is not None or problem.limits is not None:
+    if not _by_differences(problem):
         return jnp.zeros(gain.shape, bool)
     short = state.line.length * state.line.reach <= eps(gain) ** 0.5 / 4
     return short & (jnp.abs(gain) <= 8 * eps(gain) * (state.first - state.value))
