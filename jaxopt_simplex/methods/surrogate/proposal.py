@@ -19,8 +19,9 @@ from .model import Model, offsets
 #: Descents start from the best of this many flat samples, and of as many about the best point at
 #: each of these scales, in radii.
 _SAMPLES, _SCALES = 96, (1.6, 0.5, 0.08)
-#: The steps of those descents.
-_STEPS = 40
+#: The steps of those descents. A model's further points in one batch only spread out from its
+#: first, so they need less precision, and the workers wait for them all.
+_STEPS, _FURTHER_STEPS = 40, 12
 #: The weight of the penalty outside the trust region or the window, and for an infeasible start.
 _WALL, _INFEASIBLE = 30, 1e3
 
@@ -87,7 +88,7 @@ class Prospect:
             worth += self.feasibility.log_chance(points)
         return _WALL * self._outside(points) - worth
 
-    def best(self, taken: Taken | None, seed: Array) -> Array:
+    def best(self, taken: Taken | None, seed: Array, further: Array) -> Array:
         """The point of least cost that descents find, or the best sample that is not taken."""
         space, feasibility = self.model.space, self.feasibility
         samples = self._samples(seed)
@@ -96,7 +97,7 @@ class Prospect:
             limits = only(feasibility.limits, feasibility.hard)
             misses = limits.violation(jax.vmap(feasibility.values)(samples) / limits.unit[None])
             costs += _INFEASIBLE * (jnp.sqrt(misses) + (misses > 0).astype(costs.dtype))
-        if taken is not None:
+        if taken is not None and space.discrete.any():
             costs = where(taken.holds(samples), jnp.inf, costs)
         costs = where(jnp.isnan(costs), jnp.inf, costs)
         fallback = row(samples, argmin(costs))
@@ -109,7 +110,7 @@ class Prospect:
             return self.cost(point[None])[0]
 
         if feasibility is None:
-            end = descend(QuasiNewton(), space, one, starts, _STEPS)
+            end = descend(QuasiNewton(), space, one, starts, where(further, _FURTHER_STEPS, _STEPS))
         else:
             end = descend_within(space, one, starts, feasibility.values, limits)
         usable = end.value < jnp.inf

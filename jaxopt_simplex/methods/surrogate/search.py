@@ -161,7 +161,8 @@ class Surrogate:
         which = beliefs.local.astype(jnp.int32)
         cold = 4 * archive.length > 5 * beliefs.fitted[which]
         steps = where(cold, _COLD_STEPS, _WARM_STEPS).astype(jnp.int32)
-        steps = where(archive.length == beliefs.fitted[which], 0, steps)
+        further = archive.length == beliefs.fitted[which]
+        steps = where(further, 0, steps)
         sound = sample.told & archive.sound[rows]
 
         def fit(index: Array, sample: model.Sample, outputs: Array, warp: bool) -> model.Model:
@@ -192,7 +193,7 @@ class Surrogate:
             fitted=beliefs.fitted.at[which].set(archive.length),
             leader=rows[best_of(means, misses)] if self.noisy else best,
         )
-        return beliefs, prospect.best(None if self.noisy else taken, seed)
+        return beliefs, prospect.best(None if self.noisy else taken, seed, further)
 
     def _take_turn(self, beliefs: Beliefs, told: Array, best: Array) -> Beliefs:
         """Judge the last proposals. The model that has just gained keeps its turn."""
