@@ -81,6 +81,20 @@ def test_it_stays_in_the_basin_of_its_start_and_can_be_differentiated():
     assert_allclose(slopes, -1 / (12 * roots**2 - 4), rtol=1e-6)
 
 
+def test_differences_end_once_their_trials_leave_the_value_as_it_is():
+    def rastrigin(x):
+        return 100 + jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x))
+
+    @jit
+    def solve(start):
+        box, method = js.Box(np.full(10, -5.12), 5.12), js.LocalDescent()
+        return js.minimize(rastrigin, box, x0=start, method=method, gradients=False)
+
+    results = [solve(x) for x in np.random.default_rng(0).uniform(-4, 4, (5, 10))]
+    assert all(r.success and jnp.abs(jax.grad(rastrigin)(r.x)).max() < 1e-3 for r in results)
+    assert np.median([r.nit for r in results]) < 35
+
+
 def test_thousands_of_inequalities():
     """The best line through exp on [0, 1] in the largest error, which has a closed form."""
     t, slope = np.linspace(0, 1, 2001), np.e - 1
