@@ -21,8 +21,9 @@ Nelder–Mead from the origin on two-variable Rosenbrock valleys, each with its 
 means f ≤ {ACCURACY}. Ours stops there by `f_target`. Each peer gets the loosest tolerance, in \
 powers of ten, at which it solves 99% of the first {SUBSAMPLE} problems, or else its most \
 successful one. SciPy calls a plain Python function, and is timed on those {SUBSAMPLE} alone. The \
-ratios are for keeping x alone. Rivals take turns, and each time is the median of {TURNS}. The \
-memory and device figures come from fresh processes."""
+ratios are for keeping x alone. `js.batch` has all the cores, but only one inside `jit`; \
+Optimistix has those that XLA gives it, and SciPy one. Rivals take turns, and each time is the \
+median of {TURNS}. The memory and device figures come from fresh processes."""
 
 
 @jax.jit
@@ -65,16 +66,16 @@ def run(options: Options) -> Section:
     count, many, turns = (1000, 10**4, 3) if options.quick else (10**4, 10**6, TURNS)
     optima = shifts(count)
     few = optima[:SUBSAMPLE]
-    whole = js.batch(solve)
+    whole = js.batch(jax.jit(solve))
     entrants = [
         ("`js.batch`", batched(), optima, None),
         ("`js.batch`, keeping the whole `Result`", lambda rows: whole(rows).x, optima, None),
         ("Optimistix under `vmap`", _tuned(_optimistix, few), optima, 10),
         ("a SciPy loop", _tuned(_scipy, few), few, 300),
     ]
-    unaimed = jax.jit(js.batch(lambda shift: solve(shift, None).x))
     entrants += [
-        ("`js.batch`, with no `f_target`", unaimed, optima, None),
+        ("`js.batch`, with no `f_target`, inside `jit`", jax.jit(batched(None)), optima, None),
+        ("`js.batch`, with no `f_target`", batched(None), optima, None),
         ("Optimistix under `vmap`, at 1e-8", partial(_optimistix, 1e-8), optima, None),
     ]
     runs = in_turn([partial(solver, problems) for _, solver, problems, _ in entrants], turns)
@@ -90,7 +91,8 @@ def run(options: Options) -> Section:
             )
     ratio = each[-1] / each[-2]
     label = "Speed-up with no `f_target`, over Optimistix at 1e-8"
-    met.append((label, f"{figures3(ratio)}×", "≥ 12×", ratio >= 12))
+    measured = f"{figures3(ratio)}× ({figures3(each[-1] / each[-3])}× inside `jit`, on one core)"
+    met.append((label, measured, "≥ 12×", ratio >= 12))
 
     seconds, peak, share = in_fresh_process("bench.small_solves:time_and_memory", many)
     rows.append(["`js.batch`", f"{many:,}", duration(seconds / many), f"{share:.2%}"])

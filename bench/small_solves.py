@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxopt_simplex as js
 from bench.problems import functions
-from bench.timing import in_turn, peak_process_memory, timed
+from bench.timing import in_turn, peak_process_memory
 
 ACCURACY = 1e-8
 valley = functions.moved(functions.rosenbrock)
@@ -25,9 +25,9 @@ def solve(shift: jax.Array, f_target: float | None = ACCURACY) -> js.Result:
     return js.minimize(valley, domain, args=(shift,), method=js.NelderMead(), f_target=f_target)
 
 
-def batched(**settings):
-    """Return a jitted function from the shifts to the optima."""
-    return jax.jit(js.batch(lambda shift: solve(shift).x, **settings))
+def batched(f_target: float | None = ACCURACY, **settings):
+    """Return a function from the shifts to the optima, whose solve is traced only once."""
+    return js.batch(jax.jit(lambda shift: solve(shift, f_target).x), **settings)
 
 
 def solved_share(points, optima) -> float:
@@ -38,12 +38,12 @@ def solved_share(points, optima) -> float:
 def time_and_memory(count: int) -> tuple[float, int, float]:
     """Return the time of ``count`` solves, the process's peak memory, and the share solved."""
     optima = jnp.asarray(shifts(count))
-    seconds, points = timed(batched().lower(optima).compile(), optima)
+    [(seconds, points)] = in_turn([partial(batched(), optima)], 1)
     return seconds, peak_process_memory(), solved_share(points, optima)
 
 
 def times_on_devices(count: int, turns: int) -> list[float]:
     """Return the warm times of ``count`` solves on one device and on two."""
     meshes = [jax.sharding.Mesh(np.array(jax.devices()[:n]), ("solves",)) for n in (1, 2)]
-    calls = [partial(batched(mesh=mesh), shifts(count)) for mesh in meshes]
+    calls = [partial(jax.jit(batched(mesh=mesh)), shifts(count)) for mesh in meshes]
     return [seconds for seconds, _ in in_turn(calls, turns)]

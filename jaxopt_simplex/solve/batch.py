@@ -15,9 +15,10 @@ from ..core.checks import is_traced, whole
 from ..host.progress import counting_solves
 from ..staging.cache import Skeleton, quietly, run_compiled, split
 from ..staging.compiler import at_top_level, inside_jit
+from ..staging.cores import cores, in_pieces
 from ..staging.device import Device, as_mesh, automatic
 from ..staging.jaxprs import largest
-from ..staging.program import lift, trace_program
+from ..staging.program import Program, lift, trace_program
 
 #: How many arrays the size of its largest operation a solve is taken to hold at once.
 _LIVE_ARRAYS = 8
@@ -41,8 +42,8 @@ def batch(
     """Map `solve` over the first axis of its arguments: the results of `jax.vmap`, sooner.
 
     Under `vmap` every solve waits for the slowest, and all are in memory at once. Here they take
-    turns on a CPU, and go in `vmap` chunks of bounded memory on an accelerator. The batch is
-    compiled as by `jax.jit`, and can be differentiated.
+    turns on each core of a CPU, and go in `vmap` chunks of bounded memory on an accelerator. The
+    batch is compiled as by `jax.jit`, and can be differentiated. Inside a `jit` it has one core.
 
     Args:
         solve: Any JAX function. Each array among its arguments is mapped; other leaves, such as
@@ -65,15 +66,32 @@ def batch(
         arrays, skeleton = split((args, kwargs))
         devices = None if mesh is None else _usable(mesh, arrays)
         plan = _Plan(solve, devices, Device.holding(arrays, mesh), chunk_size, at_top_level())
-        results = _run(lambda: _program(plan, skeleton, arrays), size)
         if devices is None:
-            return results
+            return _on_one_device(plan, skeleton, arrays)
+        results = _run(lambda: _program(plan, skeleton, arrays), size)
         if not is_traced(results):
             # XLA ends the process if a CPU device waits long in a collective, so wait here.
             jax.block_until_ready(results)
         return _gather(results, devices, size)
 
     return batched
+
+
+def _on_one_device(plan: _Plan, skeleton: Skeleton, arrays: list[Any]) -> PyTree:
+    """The results; from all of a CPU's cores, unless the solves call Python or have effects."""
+    size, threads = len(arrays[0]), cores(plan.device)
+    if plan.final and plan.chunk_size is None and min(size, threads) > 1:
+        types = map(jax.typeof, arrays)
+        row = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype, weak_type=a.weak_type) for a in types]
+        program, constants = quietly(lift, functools.partial(_call, plan, skeleton), row)
+        if not (program.jaxpr.effects or program.fingerprint.calls_back):
+            return in_pieces(_map_packed, (program, constants), arrays, threads)
+    return _run(lambda: _program(plan, skeleton, arrays), size)
+
+
+def _call(plan: _Plan, skeleton: Skeleton, row: list[Array]) -> PyTree:
+    args, kwargs = skeleton(row)
+    return plan.solve(*args, **kwargs)
 
 
 def _run(compute: Callable[[], PyTree], size: int) -> PyTree:
@@ -135,12 +153,7 @@ def _program(plan: _Plan, skeleton: Skeleton, arrays: list[Any]) -> PyTree:
 
 def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | None) -> PyTree:
     """One device's solves. Rows from `owned` on are padding."""
-
-    def call(row: list[Array]) -> PyTree:
-        args, kwargs = skeleton(row)
-        return plan.solve(*args, **kwargs)
-
-    size = len(arrays[0])
+    size, call = len(arrays[0]), functools.partial(_call, plan, skeleton)
     if not size:
         return jax.vmap(call)(arrays)
     program, constants = lift(call, [array[0] for array in arrays])
@@ -152,7 +165,7 @@ def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | 
         padded = [_pad(array, length) for array in arrays]
         return jax.tree.map(lambda a: a[:size], map_chunks(one, padded, chunk))
     if owned is None or not (on_host or program.jaxpr.effects):
-        return _map_packed(one, arrays, shapes) if plan.final else lax.map(one, arrays)
+        return _map_packed((program, constants), arrays) if plan.final else lax.map(one, arrays)
 
     def skip(row: list[Array]) -> PyTree:
         return jax.tree.map(jnp.zeros_like, shapes)
@@ -161,19 +174,20 @@ def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | 
     return lax.map(lambda pair: lax.cond(pair[0], one, skip, pair[1]), (wanted, arrays))
 
 
-def _map_packed(one: Callable[[list[Array]], PyTree], arrays: list[Array], shapes: Any) -> PyTree:
+def _map_packed(solve: tuple[Program, list[Any]], arrays: list[Array]) -> PyTree:
     """`lax.map`, storing the small results of each dtype as one row.
 
     Each store is a kernel, and the dozen of a `Result` took as long as a small solve itself.
     """
-    leaves, structure = jax.tree.flatten(shapes)
+    program, constants = solve
+    leaves, structure = jax.tree.flatten(program.shapes)
     rows: dict[Any, list[int]] = {}
     for index, leaf in enumerate(leaves):
         small = 0 < leaf.size <= _SMALL and not leaf.weak_type
         rows.setdefault(str(leaf.dtype) if small else index, []).append(index)
 
     def packed(row: list[Array]) -> list[Array]:
-        results = jax.tree.leaves(one(row))
+        results = jax.tree.leaves(program(constants, row))
         return [lax.concatenate([results[i].ravel() for i in own], 0) for own in rows.values()]
 
     for own, table in zip(rows.values(), lax.map(packed, arrays), strict=True):

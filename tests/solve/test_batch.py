@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -82,7 +83,7 @@ def test_one_search_in_two_processes(isolated, tmp_path):
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3, 100])
-def test_any_pytree_and_size_with_one_compilation(chunk_size):
+def test_any_pytree_and_size_with_one_compilation(chunk_size, threads):
     def work(row, how="sin", *, key):
         return {"y": getattr(jnp, how)(row["a"]) * row["b"][0], "key": key, "empty": row["a"][:0]}
 
@@ -99,7 +100,49 @@ def test_any_pytree_and_size_with_one_compilation(chunk_size):
     assert_allclose(slope, np.cos(np.arange(7)))
 
 
-def test_results_of_every_kind_come_back_as_from_vmap():
+@pytest.fixture
+def threads(monkeypatch):
+    """Three cores, whatever the machine has; and how many threads each batch asks for."""
+    asked = []
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    monkeypatch.setattr(
+        "jaxopt_simplex.staging.cores.ThreadPoolExecutor",
+        lambda count: asked.append(count) or ThreadPoolExecutor(count),
+    )
+    return asked
+
+
+def test_cores_share_a_batch_in_the_callers_precision(threads, float32):
+    # 25 rows make pieces of two, so that the last overlaps the one before.
+    rows = np.linspace(-1, 1.5, 25)
+    for shift in (0.0, 0.1):
+        with compilations() as compiled:
+            result = js.batch(lambda a: solve(a + shift))(rows)  # noqa: B023
+        a = rows + shift
+        assert result.x.dtype == np.float32 and np.all(result.success)
+        assert_allclose(result.x, np.column_stack([a, a**2]), atol=5e-3)
+    assert compiled == [] and threads == [3, 3]
+
+
+def test_cores_do_not_share_what_calls_python_or_needs_much_memory(threads, monkeypatch):
+    rows, seen = np.arange(25.0), []
+
+    def noted(a):
+        return seen.append(float(a)) or a
+
+    js.batch(lambda a: jax.pure_callback(noted, a, a))(rows).block_until_ready()
+    js.batch(lambda a: jax.debug.callback(noted, a, ordered=True))(rows)
+    js.batch(jnp.sin, chunk_size=1)(rows)
+    jax.effects_barrier()
+    assert seen == 2 * rows.tolist() and threads == []
+
+    monkeypatch.setattr("jaxopt_simplex.staging.cores._ROOM", 2**19)
+    assert_allclose(js.batch(lambda a: jnp.sort(a * jnp.arange(2.0**16))[1])(rows), rows)
+    assert threads == [1]
+
+
+@pytest.mark.parametrize("chunk_size", [None, 1])
+def test_results_of_every_kind_come_back_as_from_vmap(chunk_size, threads):
     def work(a):
         return (
             a,
@@ -113,7 +156,8 @@ def test_results_of_every_kind_come_back_as_from_vmap():
         )
 
     rows = jnp.arange(4.0)
-    for ours, theirs in zip(js.batch(work)(rows), jax.vmap(work)(rows), strict=True):
+    batched = js.batch(work, chunk_size=chunk_size)
+    for ours, theirs in zip(batched(rows), jax.vmap(work)(rows), strict=True):
         assert jax.typeof(ours) == jax.typeof(theirs) and np.array_equal(ours, theirs)
 
 

@@ -1,0 +1,71 @@
+"""Sharing the rows of a batch between the cores of a CPU, which JAX shows as one device.
+
+XLA runs a loop over the rows on one core. So a program takes a piece of them, and threads call it.
+"""
+
+import functools
+import os
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from ..core.arrays import PyTree
+from .cache import quietly, split_fixing_ints, staged
+from .device import Device
+
+#: Solves differ in length, so each core gets several pieces. Joining them compiles for each.
+_PIECES_EACH, _MOST_PIECES = 8, 128
+#: The bytes that the pieces under way may work in together.
+_ROOM = 2**31
+
+#: The bytes that each program works in, which XLA takes milliseconds to tell.
+_needs: "weakref.WeakKeyDictionary[Any, int]" = weakref.WeakKeyDictionary()
+
+
+def cores(device: Device) -> int:
+    """The cores that may share a batch. On several devices, its arrays might be spread already."""
+    alone = device.platform == "cpu" and jax.device_count("cpu") == 1
+    if not (alone and jax.sharding.get_abstract_mesh().empty):
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_pieces(fun: Callable[..., PyTree], shared: PyTree, arrays: list[Any], most: int) -> PyTree:
+    """`fun(shared, arrays)`, which treats each row by itself, on at `most` this many threads."""
+    size = len(arrays[0])
+    length = -(-size // min(_PIECES_EACH * most, _MOST_PIECES))
+    firsts = np.minimum(np.arange(0, size, length, dtype=np.int32), size - length)
+    numbers, skeleton = split_fixing_ints((fun, shared, arrays, length))
+    numbers = jax.device_put(numbers)
+    jitted = staged(_piece, skeleton, split_fixing_ints(firsts[0])[1]).outermost
+    # Compiled here, since a jitted function would go by each thread's own settings of JAX.
+    ready = quietly(jitted.lower, numbers, [firsts[0]]).compile()
+    if jitted not in _needs:
+        _needs[jitted] = getattr(ready.memory_analysis(), "temp_size_in_bytes", 0)
+
+    def run(first: Any) -> PyTree:
+        return jax.block_until_ready(quietly(ready, numbers, [first]))
+
+    with ThreadPoolExecutor(max(1, min(most, _ROOM // max(_needs[jitted], 1)))) as pool:
+        pieces = list(pool.map(run, firsts))
+    return quietly(_join, pieces, len(firsts) * length - size)
+
+
+def _piece(job: tuple[Callable[..., PyTree], PyTree, list[Array], int], first: Array) -> PyTree:
+    fun, shared, arrays, length = job
+    return fun(shared, [lax.dynamic_slice_in_dim(array, first, length) for array in arrays])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _join(pieces: list[PyTree], overlap: int) -> PyTree:
+    """The pieces end to end. The last begins with `overlap` rows of the one before."""
+
+    def join(*parts: Array) -> Array:
+        return lax.concatenate([*parts[:-1], parts[-1][overlap:]], 0)
+
+    return jax.tree.map(join, *pieces)
