@@ -4,6 +4,7 @@ import dataclasses
 
 from ..core.method import Method
 from ..core.problem import Problem
+from ..defaults import opening
 from ..defaults.choose_support import ChooseSupport
 from ..defaults.derivative_free import DerivativeFree
 from ..defaults.discrete import for_discrete
@@ -47,8 +48,11 @@ def method_for(task: Task, problem: Problem) -> Method:
     gapped = any(getattr(part, "_gapped", False) for part in parts_of(task.options.domain)[0])
     if method is None and gapped and task.differentiable and task.options.target is None:
         return zoomed(ChooseSupport(spread(Multistart())), False)
-    if method is None or isinstance(method, Multistart):
-        return zoomed(spread(method or (Multistart() if descends else DerivativeFree())), False)
+    method = method or (Multistart() if descends else DerivativeFree())
+    if isinstance(method, Multistart) and method.polish and opening.pays(problem):
+        return opening.Opened(spread(dataclasses.replace(method, opened=True)), None, hinted)
+    if isinstance(method, Multistart | DerivativeFree):
+        return zoomed(spread(method), False)
     return staged(method)
 
 

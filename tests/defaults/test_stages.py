@@ -91,7 +91,7 @@ def test_the_dense_model_follows_the_textbook_bfgs_and_restarts_one_lane():
         assert_allclose(product[lane], after @ gradient[lane])
 
 
-def test_the_opening_polish_gives_way_only_to_a_target_that_it_cannot_reach():
+def test_the_opening_descent_gives_way_only_to_a_target_that_it_cannot_reach():
     alone = []
 
     @jax.custom_batching.custom_vmap
@@ -115,7 +115,7 @@ def test_the_opening_polish_gives_way_only_to_a_target_that_it_cannot_reach():
     reached = solve(1e-20)
     jax.effects_barrier()
     steps = len(alone)
-    assert reached.status == js.Status.TARGET_REACHED and reached.nfev == 32 + steps
+    assert reached.status == js.Status.TARGET_REACHED and reached.nfev == steps
     jax.block_until_ready(solve(-1.0))
     jax.effects_barrier()
     assert 0 < len(alone) - steps < 0.75 * steps

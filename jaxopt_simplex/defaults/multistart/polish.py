@@ -45,11 +45,13 @@ def polish(
     new: Array,
     shape: Pool | None,
     refitted: Array,
+    idle: Array,
 ) -> tuple[Ledger, Polished]:
     """Polish the best slow lane of each slice of the lanes.
 
     The first polish takes the best point instead, if that is `new`, and the last takes the bottom
     of the learnt bowl, if that was `refitted`. In round 0 no lane has begun, and all count as slow.
+    If `idle`, only that bottom is taken.
     """
     index, best, each = np.arange(layout.polishes), ledger.best, layout.width // layout.polishes
     # The best slow lanes are those near the best point, but only the `fresh` ones are evidence.
@@ -61,7 +63,7 @@ def polish(
     leading = (index == 0) & new & due & ~shaping
     crowded = (4 * count(now.unfinished) > count(now.done)) | (number == 0)
     slow = crowded & (jnp.min(waiting, axis=1) < jnp.inf) & ~leading & ~shaping
-    leading, slow = once((leading, slow))
+    leading, slow = once((leading & ~idle, slow & ~idle))
     points = select(leading, best.point[None], now.points[picks])
     ledger, end = _descend(problem, ledger, points, (leading, slow, shaping), shape, number == 0)
 
@@ -97,7 +99,7 @@ def _descend(
         lanes = lanes._replace(model=model, plain=lanes.plain & ~shaping)
 
     def enough(lanes: Lanes) -> Array:
-        over = lanes.done | (opening & _not_worth_it(problem, method, lanes, ledger.goal))
+        over = lanes.done | (opening & not_worth_it(problem, method, lanes, ledger.goal))
         if len(over) == 1:
             return over[0]
         # The slowest few of many are not waited for.
@@ -107,6 +109,6 @@ def _descend(
     return ledger, method.standing(lanes)
 
 
-def _not_worth_it(problem: Problem, method: QuasiNewton, lanes: Lanes, goal: Array) -> Array:
+def not_worth_it(problem: Problem, method: QuasiNewton, lanes: Lanes, goal: Array) -> Array:
     """A function that curves down to the faces has minima on many, so one is worth little."""
     return lanes.concave | method.falls_short(lanes, goal) if problem.persist else lanes.concave

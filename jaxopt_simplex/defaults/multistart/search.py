@@ -8,7 +8,7 @@ The search goes in rounds over a fixed set of lanes, each running one local desc
    the minima, from random points, or from a disturbed minimum. All descend until enough have ended.
 3. Quasi-Newton polishes finish a new best point, or lanes that were too slow to end.
 
-The first round only samples and polishes, which is all that an easy problem with a target needs.
+The first round only samples and polishes the best start; after `opening.py`, it only samples.
 The lanes take spectral steps, or Levenberg–Marquardt steps in a fit. With constraints or
 `max_nonzero` they are SQP or quasi-Newton, and step 3 falls away.
 """
@@ -51,7 +51,7 @@ _POLISHED_VOTES = 3
 @settings
 @dataclasses.dataclass(frozen=True)
 class Multistart(Method):
-    """The switches are for the benchmark's ablation."""
+    """The switches of the stages are for the benchmark's ablation."""
 
     smoothing: bool = static(True)
     shape: bool = static(True)
@@ -60,6 +60,7 @@ class Multistart(Method):
     kicks: bool = static(True)
     polish: bool = static(True)
     scatter: bool = static(True)
+    opened: bool = static(False)  # a descent in the whole window has gone before
 
     needs_gradients = True
     evaluates_start = True
@@ -149,7 +150,8 @@ class _Search:
         if self.polishes:
             new = state.unpolished | compare.below(ledger.best.value, state.best.value)
             facts = now, state.fresh, state.number, new, samplers.pool, samplers.served[SHAPE]
-            ledger, after = fused(partial(polish, self.problem, ledger, self.layout, *facts))
+            idle = (state.number == 0) & ~jnp.asarray(self.problem.brief) & self.stages.opened
+            ledger, after = fused(partial(polish, self.problem, ledger, self.layout, *facts, idle))
             state = state._replace(held=after.held, unpolished=after.unpolished)
         state = fused(partial(self._learn, ledger, state, compare, after, spent))
         state = self._plan_funnel(ledger, state, compare, after.ends)
