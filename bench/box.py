@@ -13,7 +13,8 @@ HARD = (
 METHOD = """\
 Each function is shifted at random for each instance, and solved means within 1e-4 of the optimum. \
 The first number in a name is the count of variables (of atoms, for Lennard-Jones, which has no \
-shift); the last six problems are [hard landscapes](#hard-landscapes). All but Rosenbrock and the \
+shift; the coordinates of 13 atoms are mirrored at random). The last six problems are \
+[hard landscapes](#hard-landscapes). All but Rosenbrock and the \
 ellipsoid count as multimodal. L-BFGS-B, dual_annealing, basinhopping and the polish of \
 differential_evolution get exact gradients from one jitted call. differential_evolution and pycma \
 (IPOP) evaluate in vectorised calls, and fcmaes's BiteOpt a point at a time. Ours, evosax's \

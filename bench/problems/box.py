@@ -99,14 +99,20 @@ def _by_forces(primals, tangents):
     return energy, jnp.sum(gradient * tangents[0])
 
 
-def _icosahedron(_rng):
+def _mirrored_cluster(x, signs):
+    """With no signs, a descent from the centre would have the same luck in every instance."""
+    return lennard_jones(signs * x)
+
+
+def _icosahedron(rng):
     golden = (1 + 5**0.5) / 2
     shell = [np.roll([0, a, b * golden], k) for a in (-1, 1) for b in (-1, 1) for k in range(3)]
     atoms = np.array([np.zeros(3), *shell])
     first, second = np.triu_indices(len(atoms), 1)
     attraction = np.linalg.norm(atoms[first] - atoms[second], axis=1) ** -6
     best_scale = (2 * np.sum(attraction**2) / np.sum(attraction)) ** (1 / 6)
-    return Case((), best_scale * atoms.ravel())
+    signs = rng.choice([-1.0, 1.0], atoms.size)
+    return Case((signs,), signs * best_scale * atoms.ravel())
 
 
 def stretched(shape, size: int, condition: float) -> Problem:
@@ -137,7 +143,7 @@ def box_suite(data: Path | None = None) -> list[Problem]:
         shifted(functions.plateaus, 10, rotated=True),
         shifted(functions.ellipsoid, 20, rotated=True, multimodal=False),
         Problem("corner-20", corner, BoxSpec.cube(20, 10), True, _draw_corner),
-        Problem("lennard-jones-13", lennard_jones, cluster, True, _icosahedron, -44.326801),
+        Problem("lennard-jones-13", _mirrored_cluster, cluster, True, _icosahedron, -44.326801),
         shifted(functions.griewank, 10, radius=600),
         shifted(functions.levy, 10),
     ]
