@@ -94,11 +94,18 @@ def largest(jaxpr: Any, *, in_bytes: bool = False) -> int:
     return most
 
 
-def has_kinks(jaxpr: Any, varying: list[bool]) -> bool:
-    """Whether the inputs marked as `varying` reach an operation whose slope can jump."""
+def followed(jaxpr: Any, varying: list[bool]) -> Iterator[tuple[Any, list[bool]]]:
+    """Each operation, and which of its operands the inputs marked as `varying` reach."""
     reached = {variable for variable, varies in zip(jaxpr.invars, varying, strict=True) if varies}
     for equation in jaxpr.eqns:
         touched = [not isinstance(atom, Literal) and atom in reached for atom in equation.invars]
+        reached.update(equation.outvars if any(touched) else ())
+        yield equation, touched
+
+
+def has_kinks(jaxpr: Any, varying: list[bool]) -> bool:
+    """Whether the inputs marked as `varying` reach an operation whose slope can jump."""
+    for equation, touched in followed(jaxpr, varying):
         if not any(touched):
             continue
         name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
@@ -106,7 +113,6 @@ def has_kinks(jaxpr: Any, varying: list[bool]) -> bool:
             return True
         if name != "jit" and any(has_kinks(a, [True] * len(a.invars)) for a in inner):
             return True
-        reached.update(equation.outvars)
     return False
 
 

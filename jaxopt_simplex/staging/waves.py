@@ -5,7 +5,6 @@ call of the C library. The gradient of three nested sines ran five times slower 
 operations and their order stay as they are.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from ..core.arrays import once
-from .jaxprs import replaced
+from .jaxprs import followed, replaced
 
 #: Each costs two kernels in every copy of the gradient, so a function with more is left alone.
 _MOST = 12
@@ -69,10 +68,8 @@ def _waves(jaxpr: Any) -> Iterator[Any]:
 
 
 def _marked(jaxpr: Any, varying: list[bool]) -> Any:
-    reached, steps = set(itertools.compress(jaxpr.invars, varying)), []
-    for step in jaxpr.eqns:
-        touched = [not isinstance(atom, Literal) and atom in reached for atom in step.invars]
-        reached.update(step.outvars if any(touched) else ())
+    steps = []
+    for step, touched in followed(jaxpr, varying):
         if _is_wave(step):
             # A wave of the data alone would be computed again for each point of a batch.
             wave = _WAVES[step.primitive.name]
