@@ -15,7 +15,7 @@ from ..core.checks import is_traced, whole
 from ..host.progress import counting_solves
 from ..staging.cache import Skeleton, quietly, run_compiled, split
 from ..staging.compiler import at_top_level, inside_jit
-from ..staging.cores import cores, in_pieces
+from ..staging.cores import can_share, cores, in_pieces
 from ..staging.device import Device, as_mesh, automatic
 from ..staging.jaxprs import largest
 from ..staging.program import Program, lift, trace_program
@@ -78,13 +78,13 @@ def batch(
 
 
 def _on_one_device(plan: _Plan, skeleton: Skeleton, arrays: list[Any]) -> PyTree:
-    """The results; from all of a CPU's cores, unless the solves call Python or have effects."""
+    """The results; from all the cores of a CPU, where that is safe."""
     size, threads = len(arrays[0]), cores(plan.device)
     if plan.final and plan.chunk_size is None and min(size, threads) > 1:
         types = map(jax.typeof, arrays)
         row = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype, weak_type=a.weak_type) for a in types]
         program, constants = quietly(lift, functools.partial(_call, plan, skeleton), row)
-        if not (program.jaxpr.effects or program.fingerprint.calls_back):
+        if can_share(program):
             return in_pieces(_map_packed, (program, constants), arrays, threads)
     return _run(lambda: _program(plan, skeleton, arrays), size)
 

@@ -13,15 +13,22 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
 
 from ..core.arrays import PyTree
 from .cache import quietly, split_fixing_ints, staged
 from .device import Device
+from .jaxprs import equations
+from .program import Program
 
 #: Solves differ in length, so each core gets several pieces. Joining them compiles for each.
 _PIECES_EACH, _MOST_PIECES = 8, 128
 #: The bytes that the pieces under way may work in together.
 _ROOM = 2**31
+#: These may hold one of XLA's threads while they wait for others. With a call on each, none ends.
+_BLOCKING = {"fft", "ffi_call", "geqrf", "geqp3"} | {
+    value.name for value in vars(lax.linalg).values() if isinstance(value, Primitive)
+}
 
 #: The bytes that each program works in, which XLA takes milliseconds to tell.
 _needs: "weakref.WeakKeyDictionary[Any, int]" = weakref.WeakKeyDictionary()
@@ -33,6 +40,16 @@ def cores(device: Device) -> int:
     if not (alone and jax.sharding.get_abstract_mesh().empty):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def can_share(program: Program) -> bool:
+    """Whether several calls of `program` may run at once."""
+    return not (program.jaxpr.effects or program.fingerprint.calls_back or _blocks(program))
+
+
+@functools.lru_cache(maxsize=64)
+def _blocks(program: Program) -> bool:
+    return any(step.primitive.name in _BLOCKING for step in equations(program.jaxpr))
 
 
 def in_pieces(fun: Callable[..., PyTree], shared: PyTree, arrays: list[Any], most: int) -> PyTree:

@@ -124,7 +124,7 @@ def test_cores_share_a_batch_in_the_callers_precision(threads, float32):
     assert compiled == [] and threads == [3, 3]
 
 
-def test_cores_do_not_share_what_calls_python_or_needs_much_memory(threads, monkeypatch):
+def test_cores_do_not_share_what_calls_python_may_block_or_needs_much_memory(threads, monkeypatch):
     rows, seen = np.arange(25.0), []
 
     def noted(a):
@@ -133,6 +133,9 @@ def test_cores_do_not_share_what_calls_python_or_needs_much_memory(threads, monk
     js.batch(lambda a: jax.pure_callback(noted, a, a))(rows).block_until_ready()
     js.batch(lambda a: jax.debug.callback(noted, a, ordered=True))(rows)
     js.batch(jnp.sin, chunk_size=1)(rows)
+    # Side by side, large stacks of these held all of XLA's threads, each waiting for a free one.
+    for blocking in (jnp.linalg.cholesky, jnp.linalg.inv, jnp.fft.fft):
+        js.batch(jax.jit(blocking))(np.ones((3, 2, 1, 1)))
     jax.effects_barrier()
     assert seen == 2 * rows.tolist() and threads == []
 
