@@ -48,6 +48,16 @@ def test_fifty_calls_tune_mixed_settings_at_any_scale(factor, offset):
         assert 1e-5 <= x["rate"] <= 1 and x["depth"] in range(1, 13)
 
 
+def test_thirty_calls_find_small_counts_in_wide_ranges_in_float32(float32):
+    def cost(x):
+        return np.log((1 + x["trees"]) / 41) ** 2 + np.log(x["width"] / 16) ** 2
+
+    counts = {"trees": js.Integer(0, 5000), "width": js.Integer(1, 512), "held": js.Integer(0, 0)}
+    for key in range(3):
+        result = js.minimize(js.black_box(cost), counts, max_evals=30, key=key)
+        assert result.x == {"trees": 40, "width": 16, "held": 0}
+
+
 def test_failed_runs_and_flat_functions():
     def fragile(x):
         return np.nan if x["rate"] > 3e-3 else loss(x)

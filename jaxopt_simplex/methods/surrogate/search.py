@@ -204,7 +204,7 @@ class Surrogate:
         failures = where(gained, 0, beliefs.failures + judged.astype(jnp.int32))
         space, spent = self.problem.space, self._spent(told)
         again = (beliefs.asked % 3 != 0) & (space.dim >= _EXPLORABLE)
-        again |= (spent > _CLOSING) & (spent < 1)
+        again |= self._closing(told) & (spent < 1)
         local = where(gained, beliefs.local, ~beliefs.local | again)
         # A local model that has long gained nothing has converged, and gets one turn in four.
         local &= (failures < 4 * design_size(space)) | (beliefs.asked % 4 == 0)
@@ -217,6 +217,9 @@ class Surrogate:
     def _spent(self, told: Array) -> Array:
         return told.astype(jnp.float32) / self.budget.astype(jnp.float32)
 
+    def _closing(self, told: Array) -> Array:
+        return self._spent(told) > _CLOSING
+
     def _neighbours(self, beliefs: Beliefs, told: Array) -> Array:
         """How many points the local model sees: enough to fix a quadratic.
 
@@ -226,7 +229,7 @@ class Surrogate:
         usual = jnp.int32((n + 1) * (n + 2) // 2 + n)
         if self.noisy:
             return jnp.maximum(usual, told // 2)
-        return where((self._spent(told) > _CLOSING) & (beliefs.asked % 2 == 0), 2 * n + 4, usual)
+        return where(self._closing(told) & (beliefs.asked % 2 == 0), 2 * n + 4, usual)
 
     def _sample(
         self, beliefs: Beliefs, archive: Archive, taken: Taken, center: Array, seed: Array
@@ -252,7 +255,7 @@ class Surrogate:
         order = jnp.argsort(~told, stable=True)
         chosen, told, used = chosen[order], told[order], used[order]
         points = where(used[:, None], taken.points[chosen], center[None])
-        wide = ~beliefs.local | (self._spent(archive.length) <= _CLOSING)
+        wide = ~(beliefs.local & self._closing(archive.length))
         sample = model.Sample(points, told, used, center, beliefs.local, wide)
         return sample, jnp.minimum(chosen, length - 1)
 
