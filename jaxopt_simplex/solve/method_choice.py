@@ -49,7 +49,9 @@ def method_for(task: Task, problem: Problem) -> Method:
     if method is None and gapped and task.differentiable and task.options.target is None:
         return zoomed(ChooseSupport(spread(Multistart())), False)
     method = method or (Multistart() if descends else DerivativeFree())
-    if isinstance(method, Multistart) and method.polish and opening.pays(problem):
+    # Constraints enter the problem only when `Zoom` has calibrated them, which is after an opening.
+    free = task.bounds is None
+    if free and isinstance(method, Multistart) and method.polish and opening.pays(problem):
         return opening.Opened(spread(dataclasses.replace(method, opened=True)), None, hinted)
     if isinstance(method, Multistart | DerivativeFree):
         return zoomed(spread(method), False)

@@ -41,6 +41,13 @@ def test_a_circle_in_any_units(x64):
         assert impossible.violation == pytest.approx(1, abs=1e-4)
 
 
+def test_an_f_target_counts_only_inside_the_circle():
+    met = on_the_disc(-np.inf, 1.0, f_target=-1.4, max_evals=3000)
+    assert met.status == js.Status.TARGET_REACHED and met.fun <= -1.4 and met.x @ met.x <= 1 + 1e-9
+    missed = on_the_disc(-np.inf, 1.0, f_target=-2.0, max_evals=3000)
+    assert missed.status == js.Status.MAX_EVALS and missed.fun == pytest.approx(-(2**0.5))
+
+
 @pytest.mark.parametrize(
     "options",
     [{"gradients": False}, {"method": js.Chain(js.PsiTransform(100), js.NelderMead())}],
