@@ -20,6 +20,15 @@ _MOST = 12
 
 
 @jax.custom_jvp
+def _once(x: Array) -> Array:
+    """`once`, with no mark on its derivative: JAX 0.12 cannot transpose that."""
+    return once(x)
+
+
+_once.defjvp(lambda primals, tangents: (_once(*primals), tangents[0]))
+
+
+@jax.custom_jvp
 def _sin(x: Array) -> Array:
     return lax.sin(x)
 
@@ -31,12 +40,12 @@ def _cos(x: Array) -> Array:
 
 @_sin.defjvp
 def _sin_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return once(lax.sin(*primals)), lax.mul(tangents[0], once(lax.cos(*primals)))
+    return _once(lax.sin(*primals)), lax.mul(tangents[0], _once(lax.cos(*primals)))
 
 
 @_cos.defjvp
 def _cos_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return once(lax.cos(*primals)), lax.neg(lax.mul(tangents[0], once(lax.sin(*primals))))
+    return _once(lax.cos(*primals)), lax.neg(lax.mul(tangents[0], _once(lax.sin(*primals))))
 
 
 _WAVES = {"sin": _sin, "cos": _cos}
@@ -73,7 +82,7 @@ def _marked(jaxpr: Any, varying: list[bool]) -> Any:
         if _is_wave(step):
             # A wave of the data alone would be computed again for each point of a batch.
             wave = _WAVES[step.primitive.name]
-            steps += replaced(step, wave if any(touched) else lambda x, f=wave.fun: once(f(x)))
+            steps += replaced(step, wave if any(touched) else lambda x, f=wave.fun: _once(f(x)))
         elif step.primitive.name == "jit" and any(_waves((inner := step.params["jaxpr"]).jaxpr)):
             closed = ClosedJaxpr(_marked(inner.jaxpr, touched), inner.consts)
             steps.append(step.replace(params=step.params | {"jaxpr": closed}))

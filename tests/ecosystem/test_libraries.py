@@ -107,6 +107,17 @@ def test_lmfit_calls_the_scipy_method():
     assert_allclose([fit.params["height"].value, fit.params["rate"].value], [3, 0.7], rtol=1e-5)
 
 
+def test_derivatives_of_a_solve_with_sines_of_x_and_of_its_data():
+    def best(a):
+        def fun(x):
+            return (jnp.sin(x) - jnp.cos(a)) ** 2 + (jnp.cos(x) - jnp.sin(a)) ** 2
+
+        return js.minimize(fun, js.Box(0, 1.5), method=js.LocalDescent()).x
+
+    # The minimum is at x = pi / 2 - a.
+    assert jax.grad(lambda a: best(a) ** 2)(0.5) == pytest.approx(1 - np.pi, abs=1e-3)
+
+
 def buffer_writes(x):
     def step(i, carry):
         buffer, earlier = carry
