@@ -1,6 +1,9 @@
 """Every test runs in float64 under strict promotion, unless it says otherwise."""
 
+import os
+import shutil
 import signal
+import tempfile
 
 import jax
 import pytest
@@ -12,6 +15,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # A background job starts with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_configure(config):
+    """The workers of one run share a new cache of solvers, unless the caller names one."""
+    if "JAXOPT_SIMPLEX_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAXOPT_SIMPLEX_CACHE_DIR"] = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture

@@ -44,11 +44,18 @@ def unmasked(value: Any) -> np.ndarray:
     """`value` as a NumPy array, with NaN for masked entries, which NumPy would read as data."""
     if isinstance(value, float) or type(value) is np.ndarray:
         return np.asarray(value)
-    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+    if _is_tensor(value):  # PyTorch's, which may require grad, or have a type that NumPy lacks
+        value = value.detach().cpu()
+        return (value.double() if value.is_floating_point() else value).numpy()
+    if isinstance(value, list | tuple) and any(np.ma.is_masked(a) or _is_tensor(a) for a in value):
         return np.array([unmasked(part) for part in value])
     if np.ma.is_masked(value) and value.dtype.kind in "fiub":
         return value.astype(float).filled(np.nan)
     return np.asarray(value)
+
+
+def _is_tensor(value: Any) -> bool:
+    return hasattr(value, "detach") and hasattr(value, "is_floating_point")
 
 
 def real(name: str, value: Any) -> Any:

@@ -12,7 +12,7 @@ from .penalty import Penalty
 from .result import History
 
 #: Slot i of a history holds the last state at or before this many evaluations.
-_MARKS = np.unique(np.geomspace(1, MAX_COUNT, 250).astype(np.int32))
+MARKS = np.unique(np.geomspace(1, MAX_COUNT, 250).astype(np.int32))
 #: Values at one point may differ by this share without being noisy, as sums in float32 do.
 _JITTER = 1e-5
 
@@ -74,7 +74,7 @@ class Ledger(NamedTuple):
     goal: Array  # a feasible objective at or below this ends the solve
     exhausted: Array  # a wanted evaluation was refused, or a black box failed
     paused: Array  # set under `vmap` for a solve whose enclosing loop has ended
-    interrupted: Array | None = None  # whether a black box failed, or the time ran out
+    interrupted: Array | None = None  # whether the host failed, or the time ran out
     lead: Entry | None = None  # with constraints: the least penalised value
     crossing: Crossing | None = None
     history: History | None = None
@@ -144,7 +144,7 @@ class Ledger(NamedTuple):
         if self.history is None:
             return self
         now = History(self.nfev, self.best.fun)
-        return self._replace(history=select(self.nfev <= _MARKS, now, self.history))
+        return self._replace(history=select(self.nfev <= MARKS, now, self.history))
 
     def _best_with(self, answer: Answer) -> Entry:
         if not answer.constraints.shape[-1]:
@@ -206,7 +206,7 @@ def open_ledger(
         jnp.full(constraints, unknown),
         worst if constraints else jnp.zeros_like(worst),
     )
-    empty = History(jnp.zeros(_MARKS.shape, jnp.int32), jnp.full(_MARKS.shape, unknown))
+    empty = History(jnp.zeros(MARKS.shape, jnp.int32), jnp.full(MARKS.shape, unknown))
     no = jnp.array(False)
     return Ledger(
         blank,

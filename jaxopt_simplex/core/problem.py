@@ -1,6 +1,7 @@
 """The one place where the user's functions are called, counted and cleaned of NaN."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import loops
-from .arrays import align, once, select, where
+from .arrays import align, count, once, select, where
 from .differences import differentiate
 from .ledger import Answer, Ledger, Query
 from .penalty import Limits, Penalty
@@ -19,8 +20,20 @@ from .space import Space
 #: The most points in a batch of a function whose arrays may be large.
 _WIDEST = 32
 
+#: With more constraints than this, a penalty's gradient is not worth their Jacobian.
+_FEW_CONSTRAINTS = 4
+
 #: One point to (f, constraint values).
 Measure = Callable[[Array], tuple[Array, Array]]
+
+
+class Need(enum.Enum):
+    """What is asked of functions that are evaluated outside the program."""
+
+    VALUES = enum.auto()
+    SLOPES = enum.auto()  # with the Jacobian of f and the constraints
+    RESIDUALS = enum.auto()  # with that of the residuals
+    WEIGHTED = enum.auto()  # the gradient of a weighted sum of f and the constraints
 
 
 class Measured(NamedTuple):
@@ -31,6 +44,7 @@ class Measured(NamedTuple):
     called: Array  # the wanted lanes, less any that a failing black box never got to
     failed: Array
     residuals: Array | None = None  # for least squares: `fun` is the sum of their squares
+    jacobians: Array | None = None  # (lanes, rows, size), if they were asked for
 
 
 class Traits(NamedTuple):
@@ -39,7 +53,7 @@ class Traits(NamedTuple):
     smooth: bool = False  # no abs, max or branch depends on x
     forward: bool = False  # they have forward-mode derivatives
     dear: bool = False  # they run a long loop, as an ODE solver does
-    squares: int = 0  # for least squares, the number of residuals
+    squares: int = 0  # for least squares, the rows of residuals that a method sees
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +67,11 @@ class Problem:
     target: Array | None = None  # for `find_target`, whose objective is |f - target|
     limits: Limits | None = None
     penalty: Penalty | None = None
-    persist: bool = False  # the user named a value to reach, so the search goes on until it has
+    persist: Array | bool = (
+        False  # the user named a value to reach, so the search goes on until it has
+    )
     brief: Array | bool = False  # a look at part of the domain, which deserves less patience
-    budgeted: bool = False  # the user chose `max_evals`
+    budgeted: Array | bool = False  # the user chose `max_evals`
     lenient: bool = False  # the target came with no tolerance: a miss due to rounding counts
     on_host: bool = False  # a black box: padding is free, and each evaluation may be dear
     residuals: Measure | None = None  # for least squares, one point to (residuals, constraints)
@@ -64,6 +80,9 @@ class Problem:
     link: Any = None  # to the other devices of a mesh: see `methods.islands`
     traits: Traits = Traits()
     observe: Callable[[Ledger, Array], Ledger] | None = None  # called with each batch's size
+    #: Evaluates functions that are not in the program: see `tasks.task.Task.ask_outside`.
+    outside: Callable[..., Measured] | None = None
+    observations: Array | int = 0  # for least squares, the user's number of residuals
 
     def evaluate(
         self, ledger: Ledger, query: Query, *, gradients: bool = False
@@ -79,10 +98,13 @@ class Problem:
             ledger, points, measured = self.call(ledger, query)
             measured = measured._replace(fun=once(measured.fun))
             return self.record(ledger, query._replace(points=points), measured)
-        ledger, points, granted = self.admit(ledger, query)
-        both = jax.vmap(jax.grad(self._merit_at, has_aux=True))
-        slopes, (fun, constraints) = both(points, self._penalties(query))
-        measured = Measured(fun, constraints, granted, jnp.array(False))
+        if self.outside is None:
+            ledger, points, granted = self.admit(ledger, query)
+            both = jax.vmap(jax.grad(self._merit_at, has_aux=True))
+            slopes, (fun, constraints) = both(points, self._penalties(query))
+            measured = Measured(fun, constraints, granted, jnp.array(False))
+        else:
+            ledger, points, measured, slopes = self._slopes_from_outside(ledger, query)
         ledger, answer = self.record(ledger, query._replace(points=points), measured)
         if query.mend is not None:
             ledger, slopes = self._mended(ledger, query, answer, slopes)
@@ -113,14 +135,28 @@ class Problem:
     def call(self, ledger: Ledger, query: Query) -> tuple[Ledger, Array, Measured]:
         """The first half of `evaluate`: count and measure. It also returns the points used."""
         ledger, points, granted = self.admit(ledger, query)
-        measured = self.measure_many(points, granted)
-        if self.on_host:
-            ledger = ledger.refund(granted & ~measured.called, measured.failed)
+        if self.outside is None:
+            return ledger, points, self.measure_many(points, granted)
+        ledger, measured = self._from_outside(Need.VALUES, ledger, points, granted)
         if self.on_host and self.space.discrete.all():
             # At a point seen before, the values come back with no call.
             unknown = jnp.isnan(measured.fun) | jnp.any(jnp.isnan(measured.constraints), axis=1)
             measured = measured._replace(called=measured.called | (granted & ~unknown))
         return ledger, points, measured
+
+    def linearise(
+        self, ledger: Ledger, query: Query, of_residuals: bool = False
+    ) -> tuple[Ledger, Array, Measured]:
+        """`call`, with the Jacobians of f and the constraints, or of the residuals."""
+        ledger, points, granted = self.admit(ledger, query)
+        if self.outside is not None:
+            need = Need.RESIDUALS if of_residuals else Need.SLOPES
+            ledger, measured = self._from_outside(need, ledger, points, granted)
+            return ledger, points, measured
+        jacobians, (first, constraints) = self.jacobians(points, of_residuals)
+        fun, residuals = (jnp.sum(first**2, 1), first) if of_residuals else (first, None)
+        no = jnp.array(False)
+        return ledger, points, Measured(fun, constraints, granted, no, residuals, jacobians)
 
     def record(self, ledger: Ledger, query: Query, measured: Measured) -> tuple[Ledger, Answer]:
         """The second half: rank the measurements, with NaN and inf as worst, and keep the best."""
@@ -147,10 +183,14 @@ class Problem:
     def jacobians(
         self, points: Array, of_residuals: bool = False
     ) -> tuple[Array, tuple[Array, Array]]:
-        """The Jacobians of f and the constraints, or of the residuals, at admitted points.
+        """The Jacobians of f and the constraints, or of the residuals. They are not counted.
 
         It also returns what `measure`, or `residuals`, gives there.
         """
+        if self.outside is not None:
+            need = Need.RESIDUALS if of_residuals else Need.SLOPES
+            got = self.outside(need, self.space, points, jnp.ones(len(points), bool))
+            return got.jacobians, (got.residuals if of_residuals else got.fun, got.constraints)  # type: ignore[return-value]
         measure = self.residuals if of_residuals else self.measure
         assert measure is not None
 
@@ -159,8 +199,8 @@ class Problem:
             return values[0] if of_residuals else jnp.append(*values), values
 
         # A reverse pass costs several forward ones, and spreads one row's NaN to the others.
-        count = jax.eval_shape(rows, points[0])[0].size
-        forward = self.traits.forward and 4 * count > self.space.size
+        outputs = jax.eval_shape(rows, points[0])[0].size
+        forward = self.traits.forward and 4 * outputs > self.space.size
         return jax.vmap((jax.jacfwd if forward else jax.jacrev)(rows, has_aux=True))(points)
 
     def differentiate(
@@ -192,6 +232,31 @@ class Problem:
     def objective(self, fun: Array) -> Array:
         """What is minimised, for values of the user's f."""
         return self.sign * fun if self.target is None else jnp.abs(fun - self.target)
+
+    def _from_outside(
+        self, need: Need, ledger: Ledger, points: Array, granted: Array
+    ) -> tuple[Ledger, Measured]:
+        assert self.outside is not None
+        before = ledger._replace(nfev=ledger.nfev - count(granted))
+        measured = self.outside(need, self.space, points, granted, before)
+        return ledger.refund(granted & ~measured.called, measured.failed), measured
+
+    def _slopes_from_outside(
+        self, ledger: Ledger, query: Query
+    ) -> tuple[Ledger, Array, Measured, Array]:
+        """The gradients of the penalised values, by the chain rule."""
+        assert self.outside is not None
+        many = ledger.best.constraints.size > _FEW_CONSTRAINTS and not self.on_host
+        ledger, points, measured = (self.call if many else self.linearise)(ledger, query)
+        by_fun, by_constraints = jax.vmap(jax.grad(self._merit, (0, 1)))(
+            measured.fun, measured.constraints, self._penalties(query)
+        )
+        weights = jnp.concatenate([by_fun[:, None], by_constraints], axis=1)
+        if many:
+            summed = self.outside(Need.WEIGHTED, self.space, points, measured.called, None, weights)
+            return ledger, points, measured, summed.jacobians[:, 0]  # type: ignore[index]
+        slopes = jnp.sum(weights[:, :, None] * measured.jacobians, axis=1)  # type: ignore[operator]
+        return ledger, points, measured._replace(residuals=None), slopes
 
     def _merit(self, fun: Array, constraints: Array, penalty: Penalty | None) -> Array:
         objective = self.objective(fun)

@@ -9,7 +9,6 @@ recipe the first step is exact.
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -64,18 +63,18 @@ class ChooseSupport(Around):
 
 def _follow_model(problem: Problem, ledger: Ledger, state: _Models) -> tuple[Ledger, _Models]:
     """Measure the point, and move to the optimum of the model there."""
-    point, space, limits, measure = state.point, problem.space, problem.limits, problem.measure
-    assert measure is not None and isinstance(space, ProductSpace)
+    point, space, limits = state.point, problem.space, problem.limits
+    assert isinstance(space, ProductSpace)
 
-    def functions(point: Array) -> Array:
-        fun, constraints = measure(point)
-        scaled = constraints if limits is None else constraints / limits.unit
-        return jnp.concatenate([problem.sign * fun[None], scaled])
+    def slopes_there(_: Array) -> Array:
+        units = jnp.full(1, problem.sign, point.dtype)
+        units = units if limits is None else jnp.append(units, limits.unit)
+        return problem.jacobians(point[None])[0][0] / units[:, None]
 
     ledger, answer = problem.evaluate(ledger, Query(point[None]))
     values = jnp.concatenate([answer.objective, answer.constraints[0]])
     sound = answer.values[0] < jnp.inf
-    slopes = loops.seldom(sound, lambda _: jax.jacrev(functions)(point), state.model[:, :-1])
+    slopes = loops.seldom(sound, slopes_there, state.model[:, :-1])
     model = jnp.concatenate([slopes, values[:, None]], axis=1)
     rounding = by_precision(point, 1e-10, 1e-5) * jnp.max(jnp.abs(model), axis=1, keepdims=True)
     exact = sound & jnp.all(jnp.abs(model - state.model) <= rounding)

@@ -176,7 +176,7 @@ class _Search:
         self.looks = not (self.constrained or self.mixed or problem.lanes)
         self.batch, self.began = problem.lanes or usual_population(space.dim), ledger.nfev
         self.budget = budget = ledger.budget - ledger.nfev
-        self.openers = where(problem.brief, 2, 6 if problem.budgeted else 3).astype(jnp.int32)
+        self.openers = where(problem.brief, 2, where(problem.budgeted, 6, 3)).astype(jnp.int32)
         # A long run is interrupted for descents, and the last leaves room for the poll.
         longest = _LONGEST_STRETCH * breadth(space.dim, problem.lanes)
         self.stretch = jnp.maximum(jnp.minimum(budget // 5, longest), 20 * size)

@@ -107,7 +107,7 @@ class Alternate(Around):
         idle = later & ~compare.beats(middle, before.value, before.violation)
         left = ledger.budget - ledger.nfev
         # A budget that the user chose is not to be spent whole on the first turn.
-        allowance = left - left // 4 if problem.budgeted else left.clip(max=self._own(problem))
+        allowance = where(problem.budgeted, left - left // 4, left.clip(max=self._own(problem)))
         ledger = ledger._replace(paused=paused | idle)
         ledger, second = _within(allowance, self.then, problem, ledger, middle.point, ~seed)
         gained = compare.beats(ledger.best, middle.value, middle.violation)
@@ -146,8 +146,8 @@ class Exhaustive(Around):
         points, left = jnp.prod(problem.space.levels), ledger.budget - ledger.nfev
         count = jnp.minimum(points, MAX_COUNT).astype(jnp.int32)
         affordable = (count < MAX_COUNT) & (count <= (ledger.budget if problem.on_host else left))
-        if not problem.budgeted and (problem.on_host or problem.traits.dear):
-            affordable &= count <= _FEW_POINTS
+        if problem.on_host or problem.traits.dear:
+            affordable &= (count <= _FEW_POINTS) | problem.budgeted
         allowance = where(affordable, count // 2 if problem.on_host else 0, left)
         ledger, outcome = _within(allowance, self.search, problem, ledger, start, seed)
         ledger = ledger._replace(exhausted=ledger.exhausted & ~(affordable & ~_cut_off(ledger)))

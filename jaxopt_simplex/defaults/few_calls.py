@@ -80,7 +80,7 @@ class FewCalls(Method):
     rows: int
     then: Method | None
     restrictions: Restrictions | None
-    hinted: bool  # the user chose the start
+    hinted: Array | bool  # the user chose the start
     noisy: bool = False  # it then leaves the point of best estimated mean in the ledger
 
     evaluates_start = True
@@ -92,7 +92,10 @@ class FewCalls(Method):
     def run(
         self, problem: Problem, ledger: Ledger, start: Array, seed: Array
     ) -> tuple[Ledger, Outcome]:
-        posed = problem.zoom(*_window(problem.space, start)) if self.hinted else problem
+        whole = problem.space.center, problem.space.width
+        posed = problem.zoom(
+            *select(jnp.asarray(self.hinted), _window(problem.space, start), whole)
+        )
         ratio = problem.space.unit / posed.space.unit
         ledger, state = self._model(posed, ledger.rescaled(ratio), start * ratio, seed)
         ledger, nit = ledger.rescaled(1 / ratio), state.beliefs.asked

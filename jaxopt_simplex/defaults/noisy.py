@@ -156,8 +156,7 @@ class Remeasured(Around):
         ledger, outcome = self.search.run(problem, blind, start, seed)
         halted = budget <= 0 if ledger.interrupted is None else ledger.interrupted | (budget <= 0)
         ledger = ledger._replace(budget=budget, exhausted=halted)
-        if problem.budgeted:
-            repeats = jnp.minimum(budget - ledger.nfev, 2 * repeats)
+        repeats = where(problem.budgeted, jnp.minimum(budget - ledger.nfev, 2 * repeats), repeats)
         ledger, seen = _repeated(problem, ledger, where(ledger.best.value < jnp.inf, repeats, 0))
         error = where(seen.number > 0, standard_error(seen.squares, seen.number), jnp.nan)
         best = select(seen.number > 0, self._entry(problem, ledger.best, seen.mean), ledger.best)

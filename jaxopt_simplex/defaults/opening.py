@@ -21,7 +21,7 @@ from .zoom import Zoom
 def pays(problem: Problem) -> bool:
     """Whether there is a value to reach, and the search's own descents would be no better."""
     plan = Plan.of(problem)
-    aimed = problem.persist and problem.target is None
+    aimed = problem.persist is not False and problem.target is None
     return aimed and plan.simple and not plan.dear and not problem.space.discrete.any()
 
 
@@ -37,6 +37,7 @@ class Opened(Zoom):
         def descend() -> Ledger:
             lanes = method.init(problem, start, seed)
             lanes = lanes._replace(done=~self._first_window(problem, ledger, start).whole[None])
+            lanes = lanes._replace(done=lanes.done | ~jnp.asarray(problem.persist))
             return drive(
                 method,
                 problem,

@@ -82,7 +82,7 @@ class Zoom(Around):
     """`search` in one window after another. It calibrates the constraints in each."""
 
     bounds: Bounds | None = None
-    hinted: bool = False  # the user chose the start
+    hinted: Array | bool = False  # the user chose the start
     local: bool = False  # the whole window is never owed
 
     def run(
@@ -90,7 +90,7 @@ class Zoom(Around):
     ) -> tuple[Ledger, Outcome]:
         if ledger.lead is not None:
             return self._as_stage(problem, ledger, start, seed)
-        blank, persist = ledger.crossing, problem.persist and not self.local
+        blank, persist = ledger.crossing, jnp.asarray(problem.persist) & (not self.local)
 
         def one_pass(ledger: Ledger, state: _Passes) -> tuple[Ledger, _Passes]:
             ledger = ledger._replace(crossing=blank)
@@ -104,7 +104,7 @@ class Zoom(Around):
         state = _Passes(zero, window, owed, kept, zero, zero, zero, zero, no, no)
         ledger, state = repeat(lambda state: state.done, one_pass, ledger, state)
         # The budget may end the search of a wide box after a narrower one has converged.
-        stands = _stands(ledger.best, state.kept) & (not persist)
+        stands = _stands(ledger.best, state.kept) & ~persist
         if ledger.interrupted is not None:
             stands &= ~ledger.interrupted
         converged = state.converged | stands

@@ -29,7 +29,8 @@ _LOOSE = 1e-4
 def reserve(problem: Problem, budget: Array) -> Array:
     """The evaluations to keep back from a search for the error bars."""
     cost = problem.space.size + 1
-    wanted = problem.traits.squares > 0 and problem.measure is None and _affordable(problem)
+    wanted = problem.traits.squares > 0 and _affordable(problem)
+    wanted &= problem.measure is None or problem.on_host
     return where((budget >= 4 * cost) & wanted, jnp.int32(cost), 0)
 
 
@@ -54,11 +55,13 @@ def error_bars(
         reach = by_precision(point, *_ACTIVE) * matmul(jnp.abs(rows), space.spread)
         rows = where((slack <= reach)[:, None], rows, 0)
     held = (point <= space.lower) | (point >= space.upper)
-    cutoff = by_precision(point, *(_SINGULAR_ROUGH if problem.measure is None else _SINGULAR))
+    rough = problem.measure is None or problem.on_host
+    cutoff = by_precision(point, *(_SINGULAR_ROUGH if rough else _SINGULAR))
     inverse, loose, rank = _invert(
         jacobian[:count], jnp.concatenate([rows, space.totals]), held, cutoff
     )
-    variance = where(known & (rank < count), best.value / (count - rank), jnp.nan)
+    freedom = jnp.asarray(problem.observations, rank.dtype) - rank
+    variance = where(known & (freedom > 0), best.value / freedom, jnp.nan)
     return ledger.rescaled(1 / ratio), _fields(
         space, point, variance * inverse, held, loose & known
     )
@@ -72,7 +75,7 @@ def _affordable(problem: Problem) -> bool:
 def _jacobian(problem: Problem, ledger: Ledger) -> tuple[Ledger, Array, Array, Array]:
     """That of the residuals and the constraints, the latter's values, and whether it is known."""
     point, sound = ledger.best.point[None], ledger.best.value < jnp.inf
-    if problem.residuals is not None:
+    if problem.residuals is not None and not problem.on_host:
         jacobians, (_, values) = problem.jacobians(point, of_residuals=True)
         if values.size:
             jacobians = jnp.concatenate([jacobians, problem.jacobians(point)[0][:, 1:]], axis=1)

@@ -39,7 +39,7 @@ def _differentiate(
     (task,), changes = primals, jax.tree.leaves(tangents)
     leaves, structure = jax.tree.flatten(task)
     varied = [i for i, change in enumerate(changes) if _varies(change)]
-    if not task.differentiable:
+    if not task.differentiable or task.on_host:
         cause = "a black box" if task.on_host else "gradients=False"
         cause = "noisy=True" if task.options.noisy else cause
         raise TypeError(

@@ -1,6 +1,7 @@
 """Functions that run in Python, outside the compiled program."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -14,15 +15,20 @@ from ..core.result import Result
 class BlackBox:
     """What `black_box` returns. It can still be called like the function that it wraps."""
 
-    def __init__(self, fun: Callable[..., Any], vectorized: bool, executor: Any = None) -> None:
-        self.fun, self.vectorized, self.executor = fun, vectorized, executor
+    def __init__(
+        self, fun: Callable[..., Any], vectorized: bool, executor: Any = None, jac: Any = None
+    ) -> None:
+        self._given, self._jac, self.vectorized, self.executor = fun, jac, vectorized, executor
+        #: The value alone; and the value with its derivatives, if there is a `jac`.
+        self.fun = _ValueOf(fun) if jac is True else fun
+        self.both = None if jac is None else _Both(fun, jac)
         #: The result of the latest solve outside `jit`, even one cut short by an exception.
         self.last_result: Result | None = None
         self._resume: Callable[[Any, bool], Result] | None = None
         self._memo: Any = None  # a `Memo`, in the copy that serves one solve on a finite domain
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.fun(*args, **kwargs)
+        return self._given(*args, **kwargs)
 
     def resume(self, executor: Executor | None = None, *, retry: bool = True) -> Result:
         """Carry on the solve that an exception stopped, without repeating a call that returned.
@@ -44,21 +50,55 @@ class BlackBox:
         if not isinstance(other, BlackBox):
             return False
         same = self.vectorized == other.vectorized and self.executor is other.executor
-        return same and (self.fun is other.fun or (self.fun == other.fun) is True)
+        pairs = (self._given, other._given), (self._jac, other._jac)
+        return same and all(a is b or (a == b) is True for a, b in pairs)
 
     def __hash__(self) -> int:
-        return hash(getattr(self.fun, "__code__", type(self.fun)))
+        return hash(getattr(self._given, "__code__", type(self._given)))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_resume": None, "_memo": None}
 
 
+class _Both:
+    """The value and the derivatives at a point. It can be pickled if the functions can."""
+
+    def __init__(self, fun: Callable[..., Any], jac: Any = True) -> None:
+        self.__wrapped__, self.jac = fun, jac
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        if self.jac is not True:
+            # A copy, since a function may scribble on its input.
+            return self.__wrapped__(copy.deepcopy(x), *args), self.jac(x, *args)
+        pair = self.__wrapped__(x, *args)
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(f"With jac=True, fun must return (value, gradient), not {pair!r:.60}.")
+        return pair
+
+
+class _ValueOf(_Both):
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return super().__call__(x, *args)[0]
+
+    # Under a transformation, equal boxes share a compiled program.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ValueOf) and self.__wrapped__ is other.__wrapped__
+
+    def __hash__(self) -> int:
+        return id(self.__wrapped__)
+
+
 def black_box(
-    fun: Callable[..., Any], *, vectorized: bool = False, executor: Executor | None = None
+    fun: Callable[..., Any],
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    vectorized: bool = False,
+    executor: Executor | None = None,
 ) -> BlackBox:
     """Wrap a NumPy function, or any other Python one, as an objective or a constraint.
 
-    It gets NumPy arrays, is never differentiated, and is called for exactly `nfev` points. With
+    It gets NumPy arrays, and is called for exactly `nfev` points. `jac` is a function that gives
+    its gradient or Jacobian, or True if `fun` returns that after its value. With
     `vectorized=True` it gets a stack of points along a new first axis and returns their values.
     With an `executor` of `concurrent.futures`, the points of a batch are evaluated side by side,
     and the default's batches are as wide as it has workers.
@@ -74,8 +114,11 @@ def black_box(
     """
     if not callable(fun):
         raise TypeError(f"black_box needs a function, not {type(fun).__name__}.")
-    fun = fun.fun if isinstance(fun, BlackBox) else fun
-    return BlackBox(fun, bool(vectorized), _as_executor(executor))
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(f"jac must be a function, True or None, not {jac!r:.60}.")
+    if isinstance(fun, BlackBox):
+        fun, jac = (fun._given, fun._jac) if jac is None else (fun.fun, jac)
+    return BlackBox(fun, bool(vectorized), _as_executor(executor), None if jac is False else jac)
 
 
 def _as_executor(executor: Any) -> Executor | None:

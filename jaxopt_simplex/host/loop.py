@@ -1,119 +1,142 @@
-"""A solve with black boxes, outside `jit`: a plain Python loop over compiled steps."""
+"""A solve in steps: a plain Python loop that evaluates what a compiled solver asks for."""
 
+import dataclasses
 import functools
-import itertools
 import time
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.problem import Need
 from ..core.result import Result
-from ..staging.steps import inline
-from ..staging.steps.run import Run
+from ..staging.steps.inline import inline
+from ..staging.steps.run import Run, Unprepared
+from ..staging.waiting import Compiling
+from ..tasks.outside import Outside, Shapes
 from .black_box import BlackBox
-from .call import EVALUATE
+from .call import Request, interleaved
 from .clock import out_of_time
 from .evaluation import Batch, Function
+from .formulas import Evaluator
+from .gradients import function_for
+from .interrupt import attach_result
 from .memo import new_batch
-from .progress import Display
-
-#: If this many turns take less than so many seconds, the steps are worth running inline.
-_TRIAL, _BRISK = 16, 0.05
+from .watch import Watch
 
 
+class Functions(NamedTuple):
+    """The user's functions, as the loop calls them."""
+
+    boxes: list[Function]
+    formulas: Evaluator | None
+    outside: Outside
+    shapes: Shapes
+    pure: bool  # they run none of the user's Python
+
+
+@dataclasses.dataclass
 class Loop:
     """Answers a program's requests, on the user's thread and with the user's JAX settings."""
 
-    def __init__(
-        self,
-        begin: Callable[..., Run],
-        functions: list[Function],
-        structure: Any,
-        seconds: float | None,
-        display: Display | None,
-        present: Callable[[Result], Result],
-    ) -> None:
-        """`begin` makes a run, from a snapshot if given one; `present` converts its output."""
-        self.begin, self.functions, self.structure = begin, functions, structure
-        self.seconds, self.display, self.present = seconds, display, present
-        self._batch: Batch | None = None
-        self._step: int | None = None  # at which the batch was asked for
-        self._answered = False  # the first batch is begun however late it is
+    begin: Callable[..., Run]  # makes a run, from a snapshot if given one
+    functions: Functions
+    seconds: float | None
+    watch: Watch
+    compiling: Compiling
+    present: Callable[[Result], Result]  # converts the program's output
+
+    _batch: Batch | None = None
+    _step: int | None = None  # at which the batch was asked for
+    _deadline: float | None = None
+    _answered: bool = False  # the first batch is begun however late it is
 
     def solve(self, snapshot: Any = None) -> Result:
         """Run to the end. An exception is raised again, with the result so far."""
         run = self.begin(snapshot)
-        self._step = None if self._batch is None else run.steps
-        deadline = None if self.seconds is None else time.monotonic() + self.seconds
+        self._step, self._answered = None if self._batch is None else run.steps, False
+        self._deadline = None if self.seconds is None else time.monotonic() + self.seconds
+        serve = functools.partial(self._serve, run)
         try:
-            in_time = self._serve(run, deadline)
+            in_time = self._prepared(lambda: inline(serve) if self.functions.pure else serve())
+            return self._conclude(run, not in_time, None)
         except BaseException as error:
-            self._suspend(run, deadline, error)
+            self._suspend(run, error)
             raise
-        return self._conclude(run, not in_time, None)
 
-    def _serve(self, run: Run, deadline: float | None) -> bool:
+    def _prepared(self, work: Callable[[], Any]) -> Any:
+        """`work()`, which goes on after each thing that it needs has been compiled."""
+        while True:
+            try:
+                return work()
+            except Unprepared as missing:
+                prepare, before = missing.prepare, self.compiling.seconds
+            try:
+                with self.compiling:
+                    prepare()
+            finally:
+                if self._deadline is not None:
+                    self._deadline += self.compiling.seconds - before
+
+    def _serve(self, run: Run) -> bool:
         """Answer until the program ends, or else until the time is up, which gives False."""
-        inline.prepare()
-        self._answered, alone = False, not any(function.box.executor for function in self.functions)
-        turns = functools.partial(self._turns, run, deadline)
-        while True:
-            began, in_time = time.monotonic(), turns(range(_TRIAL))
-            if in_time is None and alone and time.monotonic() - began < _BRISK:
-                in_time = inline.inline(lambda: turns(itertools.count()))
-            if in_time is not None:
-                return in_time
-
-    def _turns(self, run: Run, deadline: float | None, turns: Iterable[int]) -> bool | None:
-        """`_serve`, or None if the `turns` run out first."""
-        for _ in turns:
-            if (message := self._next_request(run)) is None:
-                return True
-            batch = self._batch_for(run, message)
-            late = deadline is not None and self._answered and time.monotonic() >= deadline
-            if late or not batch.run(deadline):
+        deadline, boxed = self._deadline, bool(self.functions.boxes)
+        while (stop := self._next(run)) is not None:
+            if deadline is not None and self._answered and time.monotonic() >= deadline:
                 return False
-            run.reply(*batch.values, batch.called, False)
+            if boxed and not self._batch_for(run, *stop).run(deadline):
+                return False
+            run.reply(*self._answer(run, *stop), False)
             self._answered = True
-        return None
+        return True
 
-    def _next_request(self, run: Run) -> list[np.ndarray] | None:
-        while True:
-            topic, message = run.wait()
-            if topic is None or topic == EVALUATE:
-                return None if topic is None else message
-            assert self.display is not None
-            self.display.advance(*message)
-            run.reply()
+    def _next(self, run: Run) -> tuple[Need, Request] | None:
+        need, message = run.wait()
+        if not isinstance(need, Need):
+            return None
+        request = Request(*message)
+        self.watch.note(request.report)
+        return need, request
 
-    def _batch_for(self, run: Run, message: list[np.ndarray]) -> Batch:
+    def _answer(self, run: Run, need: Need, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """The table, with what the black boxes have given so far, and the mask of those called."""
+        boxes, formulas, outside = self.functions[:3]
+        own = None if formulas is None else formulas(need, request)
+        if not boxes:
+            return own, request.wanted  # type: ignore[return-value]
+        batch, (points, _, columns) = (
+            self._batch_for(run, need, request),
+            outside.table(need, request.points),
+        )
+        tables = [values.reshape(points, -1, columns) for values in batch.values]
+        return interleaved(np, outside, need, tables, own), batch.called
+
+    def _batch_for(self, run: Run, need: Need, request: Request) -> Batch:
         if self._batch is None or self._step != run.steps:
-            memo = self.functions[0].box._memo
-            batch = new_batch(memo, self.functions, self.structure, message[1:], message[0])
-            self._batch, self._step = batch, run.steps
+            boxes, _, outside, shapes, _ = self.functions
+            if need != Need.VALUES:
+                boxes = [function_for(*box, need, shapes) for box in boxes]
+            leaves = shapes.unravel(request.points.astype(outside.dtype, copy=False))
+            memo = boxes[0].box._memo
+            self._batch = new_batch(memo, boxes, shapes.structure, leaves, request.wanted)
+            self._step = run.steps
         return self._batch
 
-    def _suspend(self, run: Run, deadline: float | None, error: BaseException) -> None:
+    def _suspend(self, run: Run, error: BaseException) -> None:
         """Keep the solve as it stands for `resume`, and give the exception its result."""
         run.recover()
         batch = self._batch if self._step == run.steps else None
-        if deadline is not None:
-            self.seconds = deadline - time.monotonic()
+        if self._deadline is not None:
+            self.seconds = self._deadline - time.monotonic()
         result = self._conclude(run, False, functools.partial(self._resume, run.snapshot(), batch))
-        error.result = result  # type: ignore[attr-defined]
-        error.add_note(
-            f"The search stopped after {result.nfev} evaluations, with best value {result.fun}. "
-            "The result so far is this exception's `result`, and the black box's `last_result`. "
-            "Its `resume()` carries on."
-        )
+        attach_result(error, result, bool(self.functions.boxes))
 
     def _resume(
         self, snapshot: Any, batch: Batch | None, box: BlackBox, executor: Any, retry: bool
     ) -> Result:
         if executor is not None:
             old = box.executor
-            for other in (function.box for function in self.functions):
+            for other in (function.box for function in self.functions.boxes):
                 if other is box or (old is not None and other.executor is old):
                     other.executor = executor
         if batch is not None and not retry:
@@ -123,13 +146,20 @@ class Loop:
 
     def _conclude(self, run: Run, late: bool, resume: Callable[..., Result] | None) -> Result:
         """Hand in what has been measured, refuse the rest, and take the program's result."""
-        while (message := self._next_request(run)) is not None:
-            batch = self._batch_for(run, message)
-            run.reply(*batch.values, batch.called, True)
-        result = self.present(out_of_time(run.outputs(), late, np))
-        if self.display is not None:
-            self.display.conclude(result)
-        for box in (function.box for function in self.functions):
+        self._prepared(functools.partial(self._refuse, run, resume is not None))
+        result = self.present(self.watch.conclude(out_of_time(run.outputs(), late, np)))
+        for box in (function.box for function in self.functions.boxes):
             box.last_result = result
             box._resume = None if resume is None else functools.partial(resume, box)
         return result
+
+    def _refuse(self, run: Run, failed: bool) -> None:
+        while (stop := self._next(run)) is not None:
+            need, request = stop
+            begun = self._step == run.steps and self._batch and self._batch.called.any()
+            # The error bars of a fit that ran out of time still get their Jacobian.
+            if begun or not (failed or self.functions.boxes or request.counted):
+                run.reply(*self._answer(run, *stop), True)
+            else:
+                table = np.full(self.functions.outside.table(need, request.points), np.nan)
+                run.reply(table, np.zeros_like(request.wanted), True)

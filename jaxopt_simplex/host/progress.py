@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,7 +18,6 @@ from ..core.checks import is_traced
 from ..core.ledger import Ledger
 from ..core.result import Result
 from ..core.status import Status
-from ..staging.steps.blocks import suspend
 from ..tasks.task import Options, Task
 
 #: Gives, for a restart's index, the function to call with the ledger after each of its batches
@@ -116,9 +116,11 @@ class Display:
         self.bar, self.spent, self.best = None, {}, np.inf
 
 
-def display_for(options: Options) -> Display | None:
-    """The bar of a solve that a Python loop steps, which shows what the program reports."""
-    return Display(options) if options.progress else None
+def announce_compiling() -> None:
+    """Say why a solve with `progress=True` shows none."""
+    from tqdm.auto import tqdm
+
+    tqdm.write("Compiling. Later solves of this kind will start at once.", file=sys.stderr)
 
 
 def _pooled(report: Callable[..., Array], *reductions: Callable[[Array], Array]) -> Any:
@@ -159,9 +161,6 @@ def reporting(task: Task, budget: Array) -> Iterator[tuple[Observer, Callable[[R
         value = where(ledger.best.violation == 0, ledger.best.value, jnp.inf)
         # Restarts that share a `vmap` would each count the whole budget.
         whole = where(index == 0, real(budget), 0)
-        if task.stepped:
-            suspend("progress", due, [index, ledger.nfev, whole, value])
-            return ledger
         zero = _pooled(advance, jnp.any, jnp.min, jnp.sum, jnp.sum, jnp.min)(
             due, index, real(ledger.nfev), whole, value
         )
@@ -178,7 +177,4 @@ def reporting(task: Task, budget: Array) -> Iterator[tuple[Observer, Callable[[R
         )
         return result
 
-    yield (
-        (lambda index: functools.partial(observe, index)),
-        (lambda a: a) if task.stepped else finish,
-    )
+    yield (lambda index: functools.partial(observe, index)), finish

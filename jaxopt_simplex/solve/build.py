@@ -1,22 +1,33 @@
 """From the functions and options of an entry point to a `Task`."""
 
+import dataclasses
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..core import loops
 from ..core.arrays import PyTree
 from ..core.checks import all_hold, float_dtype, is_traced
+from ..core.problem import Traits
 from ..domains.product import ProductSpace, parts_of
 from ..host.black_box import BlackBox
-from ..host.call import HostCall
+from ..host.call import HostCall, SteppedCall
 from ..staging.cache import split
-from ..staging.tracing import flat_residuals, require_gradient, trace, with_rules
+from ..staging.tracing import (
+    TracedCall,
+    flat_residuals,
+    require_gradient,
+    trace,
+    traits_of,
+    with_rules,
+)
 from ..tasks.constraints import Bounds, Constraint, without_function
 from ..tasks.inputs import goal_rules, seed_of, start_rules
+from ..tasks.outside import Outside
 from ..tasks.task import Options, Task
 
 
@@ -26,6 +37,7 @@ class Request(NamedTuple):
     calls: list[Any]  # the objective, then each constraint
     constraints: tuple[Constraint, ...]  # for their limits only
     options: Options
+    outside: Outside | None = None  # for a solver that holds none of the functions
 
 
 def trace_request(
@@ -48,9 +60,12 @@ def trace_request(
 
     def prepare(x: PyTree) -> Request:
         calls: list[Any] = []
-        for name, function, shape in zip(_names(limits, options), functions, shapes, strict=True):
+        names = names_of(Request(calls, limits, options))
+        for name, function, shape in zip(names, functions, shapes, strict=True):
             if isinstance(function, BlackBox):
-                calls.append(HostCall.of(name, function, args, shape, dtype, stepped))
+                calls.append(
+                    SteppedCall(shape) if stepped else HostCall.of(name, function, args, shape)
+                )
             else:
                 call = trace(name, function, x, args)
                 calls.append(with_rules(call, x) if options.gradients else call)
@@ -70,14 +85,17 @@ def dtype_of(request: Request) -> Any:
 
 def build_task(request: Request, dtype: Any) -> Task:
     """Flatten the constraints' limits, and flag invalid traced input."""
-    calls, constraints, options = request
+    calls, constraints, options, outside = request
     constraints, options = loops.vary((constraints, options), loops.varying_axes(request))
-    names, parts = _names(constraints, options), parts_of(options.domain)[0]
+    names, parts = names_of(request), parts_of(options.domain)[0]
     columns = [
-        [_spread(name, jnp.asarray(limit, dtype), call.shape) for limit in _limits(constraint)]
+        flat_limits(jnp, name, constraint, call.shape, dtype)
         for name, call, constraint in zip(names[1:], calls[1:], constraints, strict=True)
     ]
     bounds = Bounds(*map(jnp.concatenate, zip(*columns, strict=True))) if columns else None
+    bounds = bounds if bounds is not None and bounds.lower.size else None
+    if outside is not None:  # its input is concrete, and has been checked
+        return Task(calls, bounds, options, seed_of(options.key), jnp.array(True), dtype, outside)
 
     rules = [rule for owner in (*parts, *constraints) for rule in owner._rules()]
     rules += start_rules(options.starts, options.domain)
@@ -90,13 +108,28 @@ def build_task(request: Request, dtype: Any) -> Task:
         options.seconds,
     )
     rules += () if options.method is None else options.method.rules()
-    bounds = bounds if bounds is not None and bounds.lower.size else None
     task = Task(calls, bounds, options, seed_of(options.key), all_hold(rules), dtype)
+    space, traced = task.space(), [isinstance(call, TracedCall) for call in calls]
+    x = space.decode(space.center)
+    if not all(traced):
+        task = dataclasses.replace(task, outside=_called_back(task, x))
     if task.differentiable and (options.method is None or options.method.needs_gradients):
-        space = task.space()
-        for name, call in zip(names, calls, strict=True):
-            require_gradient(name, call, space.decode(space.center))
+        for name, call in itertools.compress(zip(names, calls, strict=True), traced):
+            require_gradient(name, call, x)
     return task
+
+
+def _called_back(task: Task, x: PyTree) -> Outside:
+    """What the solver knows of functions among which are black boxes."""
+    boxes = [call.box for call in task.calls if isinstance(call, HostCall)]
+    differentiable = task.differentiable and all(box.both is not None for box in boxes)
+    traits = Traits()
+    if differentiable:
+        traced = [call for call in task.calls if isinstance(call, TracedCall)]
+        traits = traits_of(traced, x)._replace(smooth=False, forward=task.options.loss is not None)
+    sizes = tuple(math.prod(call.shape) for call in task.calls)
+    boxed = tuple(isinstance(call, HostCall) for call in task.calls)
+    return Outside(sizes, boxed, differentiable, traits, task.dtype, task.options.loss is not None)
 
 
 def _shape_of(fun: Any, args: tuple[Any, ...], options: Options) -> tuple[int, ...]:
@@ -120,10 +153,11 @@ def _shape_of(fun: Any, args: tuple[Any, ...], options: Options) -> tuple[int, .
     return residuals.shape
 
 
-def _names(constraints: tuple[Constraint, ...], options: Options) -> list[str]:
+def names_of(request: Request) -> list[str]:
+    """What the user calls each function."""
     return [
-        "fun" if options.loss is None else "residuals",
-        *(f"constraints[{i}].fun" for i in range(len(constraints))),
+        "fun" if request.options.loss is None else "residuals",
+        *(f"constraints[{i}].fun" for i in range(len(request.constraints))),
     ]
 
 
@@ -131,12 +165,17 @@ def _limits(constraint: Constraint) -> tuple[Any, Any, Any]:
     return constraint.lower, constraint.upper, np.nan if constraint.tol is None else constraint.tol
 
 
-def _spread(name: str, limit: Array, shape: tuple[int, ...]) -> Array:
-    """A constraint's limit, once for each of its values."""
-    try:
-        return jnp.broadcast_to(limit.reshape(()) if limit.size == 1 else limit, shape).ravel()
-    except ValueError:
-        raise ValueError(
-            f"{name} returns shape {shape}, but its limits have shape {limit.shape}. "
-            "Give one number, or one for each value."
-        ) from None
+def flat_limits(
+    xp: Any, name: str, constraint: Constraint, shape: tuple[int, ...], dtype: Any
+) -> list[Any]:
+    """A constraint's lower, upper and tol, once for each of its values."""
+    limits = [xp.asarray(limit, dtype) for limit in _limits(constraint)]
+    for index, limit in enumerate(limits):
+        try:
+            limits[index] = xp.broadcast_to(limit.reshape(()) if limit.size == 1 else limit, shape)
+        except ValueError:
+            raise ValueError(
+                f"{name} returns shape {shape}, but its limits have shape {limit.shape}. "
+                "Give one number, or one for each value."
+            ) from None
+    return [limit.ravel() for limit in limits]

@@ -60,8 +60,9 @@ def _relayed(
         return shown(solve(*arguments))
     except BaseException as error:
         partial = getattr(error, "result", None)
-        if partial is not None and any(partial is stand_in.last_result for _, stand_in in boxes):
-            error.result = shown(partial)  # type: ignore[attr-defined]
+        ours = not boxes or any(partial is stand_in.last_result for _, stand_in in boxes)
+        if isinstance(partial, Result) and ours:
+            vars(error)["result"] = shown(partial)
         raise
     finally:
         for box, stand_in in boxes:

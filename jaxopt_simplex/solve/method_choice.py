@@ -24,7 +24,7 @@ from ..tasks.task import Options, Task
 
 def method_for(task: Task, problem: Problem) -> Method:
     """The method that was asked for. A default or a descent runs inside `Zoom`."""
-    method, hinted = task.options.method, task.options.starts is not None
+    method, hinted = task.options.method, task.options.given.starts
 
     def zoomed(search: Method, local: bool) -> Method:
         search = for_discrete(search, problem)
@@ -67,7 +67,10 @@ def planned(options: Options, on_host: bool) -> Options:
     if options.method is not None or options.budget is None or not (plain or options.noisy):
         return options
     share = options.budget // options.copies
-    return dataclasses.replace(options, plan=plan_for(options.domain, share, options.lanes))
+    plan = plan_for(options.domain, share, options.lanes)
+    if plan is not None and options.f_target is not None:
+        plan = plan._replace(tested=False)  # every call goes to reaching the target
+    return dataclasses.replace(options, plan=plan)
 
 
 def _without_differences(task: Task, problem: Problem, descent: Method) -> Method:
@@ -79,5 +82,5 @@ def _without_differences(task: Task, problem: Problem, descent: Method) -> Metho
         )
     if plan is None:
         return ExploreAndAverage(restrictions)
-    then = descent if plan.tested and not (options.noisy or problem.persist) else None
-    return FewCalls(plan.rows, then, restrictions, options.starts is not None, options.noisy)
+    then = descent if plan.tested and not options.noisy else None
+    return FewCalls(plan.rows, then, restrictions, options.given.starts, options.noisy)

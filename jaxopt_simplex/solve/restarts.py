@@ -1,6 +1,7 @@
 """Running a task: independent copies of one method, on a shared budget."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from ..core.arrays import (
 from ..core.ledger import Crossing, Ledger, Query, open_ledger, rounding
 from ..core.method import Method
 from ..core.problem import Problem
-from ..core.result import Result
+from ..core.result import History, Result
 from ..core.space import Space
 from ..defaults.few_calls import FewCalls
 from ..defaults.noisy import Remeasured
@@ -29,6 +30,7 @@ from ..defaults.zoom import Zoom
 from ..derivatives import covariance
 from ..derivatives.implicit import differentiable
 from ..host.clock import Clock, out_of_time, refuse_mapping, start_clock, watching, with_clock
+from ..host.interrupt import heeding
 from ..host.progress import reporting
 from ..methods.constrained.augmented_lagrangian import meeting_constraints
 from ..staging.kernel import fusing
@@ -51,13 +53,14 @@ def _run(task: Task, problem: Problem) -> Result:
     method = method_for(task, problem)
     method.check(problem)
     copies = options.copies
-    given = (
-        None
-        if options.starts is None
-        else _inside(problem.space, problem.space.encode(options.starts))
-    )
+    given = None
+    if options.starts is not None:
+        given = _inside(problem.space, problem.space.encode(options.starts))
+        given = where(options.given.starts, given, problem.space.center[None])
     each = min(method.budget(problem), MAX_COUNT // copies)
-    budget = jnp.int32(each * copies) if options.budget is None else options.budget - options.spent
+    budget = jnp.int32(each * copies)
+    if options.budget is not None:
+        budget = where(options.given.budget, options.budget - options.spent, budget)
 
     def one(index: Array, clock: Clock | None = None) -> Copy:
         seed = random.fold(task.seed, index)
@@ -66,8 +69,10 @@ def _run(task: Task, problem: Problem) -> Result:
         start = _start(problem.space, given, index, seed, copies)
         ledger = _open(task, problem, start, share - covariance.reserve(problem, share))
         ledger = with_clock(ledger, clock)
-        posed = dataclasses.replace(problem, observe=watching(options.seconds, observer(index)))
-        owed = None if given is None else index < len(given)
+        observe = heeding(options.switch, watching(options.seconds, observer(index)))
+        outside = problem.outside and functools.partial(problem.outside, restart=(index, budget))
+        posed = dataclasses.replace(problem, observe=observe, outside=outside)
+        owed = None if given is None else (index < len(given)) & options.given.starts
         posed, ledger, solver = _prepare(task, method, posed, ledger, owed)
         solver = Remeasured(solver, task.bounds) if options.noisy else solver
         ledger, outcome = solver.run(posed, ledger, start, random.fold(seed, 0))
@@ -77,10 +82,12 @@ def _run(task: Task, problem: Problem) -> Result:
             ledger = ledger._replace(budget=share)
             ledger, fit = covariance.error_bars(posed, ledger, task.bounds, outcome.width)
             outcome = outcome._replace(fit=fit)
+        if task.stepped:  # the host keeps the histories, and must know which to take
+            ledger = ledger._replace(history=History(index, ledger.nfev))
         return summarise(posed, ledger, outcome, task.bounds)
 
     # Copies of a default differ widely in length and already fill a CPU, so they take turns.
-    turns = task.on_host or (options.method is None and not accelerated())
+    turns = task.outside is not None or (options.method is None and not accelerated())
     bytes_each = method.working_set(problem) * task.dtype.itemsize
     chunk = 1 if turns else max(1, options.device.room // bytes_each)
     with reporting(task, budget) as (observer, finish):
@@ -155,9 +162,9 @@ def _open(task: Task, problem: Problem, start: Array, budget: Array) -> Ledger:
     constraints = 0 if task.bounds is None else task.bounds.lower.size
     goal = jnp.asarray(goal, task.dtype)
     ledger = open_ledger(start, budget, goal, constraints, history=options.history)
-    interrupted = jnp.array(False) if task.on_host else None
+    interrupted = None if task.outside is None else jnp.array(False)
     ledger = ledger._replace(exhausted=budget <= 0, interrupted=interrupted)
-    ledger = ledger._replace(noise_seen=None if options.noisy else interrupted)
+    ledger = ledger._replace(noise_seen=interrupted if task.on_host and not options.noisy else None)
     if problem.target is None:
         return ledger
     slack = jnp.full_like(goal, jnp.nan)

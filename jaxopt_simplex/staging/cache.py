@@ -58,6 +58,11 @@ def split(
     return numbers, Skeleton(structure, fixed)
 
 
+def detached(numbers: list[Any]) -> list[Any]:
+    """The numbers with copies of NumPy's arrays, which XLA would read after a call has returned."""
+    return [np.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in numbers]
+
+
 def split_fixing_ints(tree: PyTree) -> tuple[list[Any], Skeleton]:
     """As `split`, with Python ints left in the skeleton, where they can set shapes."""
     return split(tree, lambda leaf: type(leaf) is not int and _is_number(leaf))
@@ -104,7 +109,7 @@ def quietly(call: Callable[..., T], *args: Any) -> T:
 def run_compiled(program: Program, constants: list[Any]) -> PyTree:
     """The value of a program that takes no arguments. Equal programs share one compilation."""
     numbers, skeleton = split(constants)
-    return quietly(staged(_evaluate, split(program)[1], skeleton).here, [], numbers)
+    return quietly(staged(_evaluate, split(program)[1], skeleton).here, [], detached(numbers))
 
 
 def call_compiled(fun: Callable[[], T]) -> T:

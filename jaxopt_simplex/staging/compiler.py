@@ -42,8 +42,11 @@ def accepted(**options: Any) -> dict[str, Any]:
     return options
 
 
-def compiler_options() -> dict[str, Any]:
-    """What shortens a solve or its compilation on a CPU, as far as this XLA has it."""
+def compiler_options(optimised: bool = True) -> dict[str, Any]:
+    """What shortens a solve or its compilation on a CPU, as far as this XLA has it.
+
+    Code that seldom runs need not be `optimised`.
+    """
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
@@ -54,7 +57,7 @@ def compiler_options() -> dict[str, Any]:
     }
     # LLVM's level 2 compiles in a sixth less time, and its code runs within 2% of level 3's.
     if not jax.config.values.get("jax_disable_most_optimizations"):
-        options["xla_backend_optimization_level"] = 2
+        options["xla_backend_optimization_level"] = 2 if optimised else 0
     return accepted(**options)
 
 

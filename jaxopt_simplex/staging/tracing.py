@@ -1,7 +1,6 @@
 """The user's functions, traced at each call, with everything that they close over made explicit."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import inspect
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arrays import PyTree, accelerated
+from ..core.arrays import PyTree
 from ..core.checks import settings, static, unmasked
 from ..core.problem import Traits
 from .cache import Skeleton, split, split_fixing_ints
@@ -21,7 +20,6 @@ from .compiler import at_top_level
 from .fingerprint import ByIdentity
 from .jaxprs import equations, has_kinks, has_long_loop
 from .program import Program, describe, lift
-from .waves import with_single_waves
 
 _JITTED = type(jax.jit(abs))
 _UNDIFFERENTIABLE = (ValueError, TypeError, NotImplementedError)
@@ -46,12 +44,17 @@ class TracedCall:
     def shape(self) -> tuple[int, ...]:
         return self.program.shapes.shape
 
+    @property
+    def forward(self) -> bool:
+        """Whether it has forward-mode derivatives."""
+        steps = equations(self.program.jaxpr)
+        return all(step.primitive.name != "custom_vjp_call" for step in steps)
+
     def one(self, x: PyTree) -> Array:
         """The values at one point, as a vector."""
         dtype = jax.tree.leaves(x)[0].dtype
         x = jax.tree.map(lambda leaf: leaf.astype(self.program.shapes.dtype), x)
-        evaluate = _evaluator(self.program, len(jax.tree.leaves(x)), accelerated())
-        return evaluate(self.constants, self.numbers, x).astype(dtype)
+        return _evaluator(self.program)(self.constants, self.numbers, x).astype(dtype)
 
     def many(self, xs: PyTree) -> Array:
         """The values at a batch."""
@@ -71,11 +74,8 @@ def arguments_for(name: str, fun: Callable[..., Any], args: tuple[Any, ...]) -> 
 
 
 @functools.lru_cache(maxsize=64)
-def _evaluator(program: Program, leaves: int, on_accelerator: bool) -> Callable[..., Array]:
+def _evaluator(program: Program) -> Callable[..., Array]:
     """The inner `jit` lets every stage share one batched and differentiated trace."""
-    if not on_accelerator:
-        program = copy.copy(program)
-        program.jaxpr = with_single_waves(program.jaxpr, leaves)
     return jax.jit(lambda constants, numbers, x: program(constants, numbers, x).ravel())
 
 
@@ -191,8 +191,8 @@ def traits_of(calls: list[TracedCall], x: PyTree) -> Traits:
     """What the functions' traces show about them."""
     jaxprs, leaves = [call.program.jaxpr for call in calls], len(jax.tree.leaves(x))
     kinked = (has_kinks(a, [False] * (len(a.invars) - leaves) + [True] * leaves) for a in jaxprs)
-    names = {step.primitive.name for jaxpr in jaxprs for step in equations(jaxpr)}
-    return Traits(not any(kinked), "custom_vjp_call" not in names, any(map(has_long_loop, jaxprs)))
+    forward = all(call.forward for call in calls)
+    return Traits(not any(kinked), forward, any(map(has_long_loop, jaxprs)))
 
 
 def require_gradient(name: str, call: TracedCall, x: PyTree) -> None:

@@ -175,18 +175,16 @@ def calibrate_at(
     problem: Problem, ledger: Ledger, start: Array, bounds: Bounds, caps: tuple[Any, Any]
 ) -> tuple[Problem, Ledger]:
     """As `calibrate`, from one evaluation: the values and the Jacobian at `start`."""
-    ledger, points, granted = problem.admit(ledger, Query(start[None]))
-    jacobians, (fun, constraints) = problem.jacobians(points)
-    slopes = where(jnp.isfinite(jacobians[0]), jnp.abs(jacobians[0]), 0)
-    space, values = problem.space, jnp.append(fun, constraints)
+    ledger, points, measured = problem.linearise(ledger, Query(start[None]))
+    jacobian = measured.jacobians[0]  # type: ignore[index]
+    slopes = where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0)
+    space, values = problem.space, jnp.append(measured.fun, measured.constraints)
     slack = jnp.abs(jnp.minimum(values[1:] - bounds.lower, bounds.upper - values[1:]))
     varies = jnp.max(slopes * space.spread[None], axis=1) / 4
     varies = varies.at[1:].max(where(jnp.isfinite(slack), slack, 0))
     size = where(jnp.isfinite(values), jnp.minimum(jnp.abs(values), varies), 0)
     limits = _limits_from(bounds, varies, size, caps, _grain(space))
-    return adopt_limits(
-        problem, ledger, limits, points, Measured(fun, constraints, granted, ~granted[0])
-    )
+    return adopt_limits(problem, ledger, limits, points, measured)
 
 
 def _grain(space: Space) -> Array:

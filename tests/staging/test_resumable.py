@@ -15,8 +15,8 @@ from jax import lax
 
 import jaxopt_simplex as js
 from jaxopt_simplex.staging.steps.blocks import suspend
-from jaxopt_simplex.staging.steps.resumable import compile_resumable
-from jaxopt_simplex.staging.steps.run import Run
+from jaxopt_simplex.staging.steps.resumable import Resumable
+from jaxopt_simplex.staging.steps.run import Run, Unprepared
 
 
 def tangle(ask, x, whole, key, table):
@@ -49,10 +49,17 @@ def test_a_program_run_in_steps_equals_the_whole_and_goes_on_from_a_snapshot():
         suspend("never", x[0] > jnp.inf, [x])
         return suspend("ask", jnp.array(True), [x], [x])[0]
 
-    program = compile_resumable(lambda numbers: tangle(ask, *numbers), numbers)
+    program = Resumable(lambda numbers: tangle(ask, *numbers), numbers)
+
+    def wait(run):
+        try:
+            return run.wait()
+        except Unprepared as missing:
+            missing.prepare()
+        return wait(run)
 
     def finish(run, snapshots):
-        while (stop := run.wait())[0] is not None:
+        while (stop := wait(run))[0] is not None:
             assert stop[0] == "ask"
             snapshots.append(run.snapshot())
             run.reply(0.7 * stop[1][0][::-1] + 0.1)
@@ -107,7 +114,8 @@ def test_the_persistent_cache_serves_a_new_process_and_never_a_stale_program(tmp
     shutil.copytree(pathlib.Path(js.__file__).parent, source)
     environment = os.environ | {
         "PYTHONPATH": str(tmp_path),
-        "JAX_COMPILATION_CACHE_DIR": str(cache),
+        "JAXOPT_SIMPLEX_CACHE_DIR": str(cache),
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "JAX_NUM_CPU_DEVICES": "2",
         "JAX_PLATFORMS": "cpu",
@@ -123,7 +131,7 @@ def test_the_persistent_cache_serves_a_new_process_and_never_a_stale_program(tmp
 
     assert traces(0.3, 0.3)
     assert not traces(0.6, 0.6)
-    (kept,) = cache.glob("jaxopt_simplex-*")
+    (kept,) = cache.glob("solver-*-1")
     kept.write_bytes(kept.read_bytes()[:-9])
     assert traces(0.6, 0.6)
     assert not traces(0.6, 0.6)
@@ -144,7 +152,7 @@ print(js.minimize(js.black_box(lambda x: abs(x - 0.3)), js.Box(0, 1), max_evals=
 def test_a_kept_program_can_call_lapack_in_a_new_process(tmp_path):
     environment = os.environ | {
         "PYTHONPATH": str(pathlib.Path(js.__file__).parents[1]),
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAXOPT_SIMPLEX_CACHE_DIR": str(tmp_path),
     }
     command = [sys.executable, "-c", FACTORISING]
     first, second = (subprocess.check_output(command, env=environment, text=True) for _ in "12")

@@ -111,4 +111,4 @@ def _descend(
 
 def not_worth_it(problem: Problem, method: QuasiNewton, lanes: Lanes, goal: Array) -> Array:
     """A function that curves down to the faces has minima on many, so one is worth little."""
-    return lanes.concave | method.falls_short(lanes, goal) if problem.persist else lanes.concave
+    return lanes.concave | (method.falls_short(lanes, goal) & problem.persist)

@@ -150,7 +150,12 @@ class _Search:
         if self.polishes:
             new = state.unpolished | compare.below(ledger.best.value, state.best.value)
             facts = now, state.fresh, state.number, new, samplers.pool, samplers.served[SHAPE]
-            idle = (state.number == 0) & ~jnp.asarray(self.problem.brief) & self.stages.opened
+            idle = (
+                (state.number == 0)
+                & ~jnp.asarray(self.problem.brief)
+                & self.stages.opened
+                & self.problem.persist
+            )
             ledger, after = fused(partial(polish, self.problem, ledger, self.layout, *facts, idle))
             state = state._replace(held=after.held, unpolished=after.unpolished)
         state = fused(partial(self._learn, ledger, state, compare, after, spent))
@@ -263,14 +268,18 @@ class _Search:
     def _settled(self, ledger: Ledger, state: _Rounds) -> Array:
         problem, usual = self.problem, usual_budget(self.problem)
         budget = jnp.maximum(ledger.budget, usual)
-        patience = budget // 5 * 3 if problem.budgeted else jnp.int32(usual // 5 * 3)
+        patience = where(problem.budgeted, budget, usual) // 5 * 3
         longest = where(state.evidence.rugged, budget // 5 * 3, patience)
         if not self.plan.simple or self.plan.dear:
-            longest = (budget if problem.budgeted else jnp.int32(usual)) // 3
+            longest = where(problem.budgeted, budget, usual) // 3
         dear = isinstance(self.descent, SQP) or problem.traits.dear or problem.measure is None
-        if dear and not problem.budgeted:
+        if dear:
             rugged = state.evidence.rugged & isinstance(self.descent, SQP)
-            longest = dear_patience(problem) * where(rugged, 2, 1).astype(jnp.int32)
+            longest = where(
+                problem.budgeted,
+                longest,
+                dear_patience(problem) * where(rugged, 2, 1).astype(jnp.int32),
+            )
         longest = where(problem.brief, jnp.minimum(usual // _BRIEF_PATIENCE, longest // 2), longest)
         # The test of the result needs the last of the budget.
         closing = ledger.nfev >= budget - budget // 10

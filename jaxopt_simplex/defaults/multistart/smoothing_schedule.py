@@ -195,7 +195,7 @@ def _stride(problem: Problem) -> int:
     """The steps in a wide batch: 1 for a function whose own arrays are large enough to share."""
     space, measure = problem.space, problem.measure
     # A second loop takes half a second to compile; with constraints, it would seldom run.
-    if space.size < _MANY or problem.limits is not None or measure is None:
+    if space.size < _MANY or problem.limits is not None or measure is None or problem.outside:
         return 1
     forward, backward = (
         largest(jax.make_jaxpr(function)(space.center).jaxpr)

@@ -1,6 +1,7 @@
 """Values with their Jacobians: of the objective and the constraints, or of the residuals."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +9,7 @@ from jax import Array
 from ...core import loops
 from ...core.arrays import where
 from ...core.ledger import Answer, Ledger, Query
-from ...core.problem import Measured, Problem
+from ...core.problem import Problem
 
 Rows = Callable[[Answer], Array]
 
@@ -23,9 +24,8 @@ def with_constraints(problem: Problem, ledger: Ledger, query: Query) -> tuple[Le
     assert problem.limits is not None
     if problem.measure is None:
         return _by_differences(problem, ledger, query, functions)
-    ledger, points, granted = problem.admit(ledger, query)
-    jacobians, values = problem.jacobians(points)
-    measured = Measured(*values, granted, jnp.array(False))
+    ledger, points, measured = problem.linearise(ledger, query)
+    jacobians: Any = measured.jacobians
     ledger, answer = problem.record(ledger, Query(points), measured)
     units = jnp.append(jnp.full(1, problem.sign, points.dtype), problem.limits.unit)
     return _mended(problem, ledger, query, answer, jacobians / units[None, :, None], functions)
@@ -50,9 +50,8 @@ def with_residuals(
     ):
         return _by_differences(problem, ledger, query, rows)
 
-    ledger, points, granted = problem.admit(ledger, query)
-    jacobians, (values, constraints) = problem.jacobians(points, of_residuals=True)
-    measured = Measured(jnp.sum(values**2, 1), constraints, granted, jnp.array(False), values)
+    ledger, points, measured = problem.linearise(ledger, query, of_residuals=True)
+    jacobians: Any = measured.jacobians
     ledger, answer = problem.record(ledger, Query(points), measured)
     return _mended(problem, ledger, query, answer, jacobians, rows)
 

@@ -49,9 +49,12 @@ class Lanes(NamedTuple):
 
 def suits(problem: Problem) -> bool:
     """Whether a problem is one of least squares, of a kind and size for dense steps."""
-    size, count = problem.space.size, problem.traits.squares
-    small = size <= _MAX_SIZE and 0 < size * count <= _MAX_ENTRIES
+    small = affordable(problem.space.size, problem.traits.squares)
     return small and problem.space.convex and problem.limits is None
+
+
+def affordable(size: int, residuals: int) -> bool:
+    return size <= _MAX_SIZE and 0 < size * residuals <= _MAX_ENTRIES
 
 
 @dataclasses.dataclass(frozen=True)

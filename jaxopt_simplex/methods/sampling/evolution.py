@@ -184,13 +184,11 @@ class Evolution(Stepper[Runs]):
         If the user chose the budget, agreement counts only while no run has ended elsewhere.
         """
         tally, usual = state.tally, usual_budget(problem.space.dim, problem.lanes)
-        agreed = _unanimous(tally) & (tally.hits >= (8 if problem.budgeted else 4))
-        if problem.budgeted:
-            patience = jnp.maximum(jnp.minimum(budget, min(10 * usual, MAX_COUNT)), usual // 3)
-        else:
-            agreed |= (tally.hits >= 6) & (state.doublings >= 3)
-            # Two runs may agree by chance. Each further one shortens the wait.
-            patience = budget // (3 * jnp.maximum(tally.hits - 1, 1))
+        agreed = _unanimous(tally) & (tally.hits >= where(problem.budgeted, 8, 4))
+        chosen = jnp.maximum(jnp.minimum(budget, min(10 * usual, MAX_COUNT)), usual // 3)
+        agreed |= (tally.hits >= 6) & (state.doublings >= 3) & ~jnp.asarray(problem.budgeted)
+        # Two runs may agree by chance. Each further one shortens the wait.
+        patience = where(problem.budgeted, chosen, budget // (3 * jnp.maximum(tally.hits - 1, 1)))
         # While the function has shown only one value, any point may be the one that differs.
         patience = where(tally.scale > 0, patience, jnp.minimum(budget, usual))
         patience = where(problem.brief, usual // _BRIEF_PATIENCE, patience)

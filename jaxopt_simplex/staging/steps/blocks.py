@@ -46,6 +46,7 @@ class Block:
     selector: Any = None  # picks the target; before a suspension, says whether it is needed
     targets: list["Block"] = dataclasses.field(default_factory=list)
     topic: Hashable = None  # of the suspension that ends the block
+    part: int = 0  # the innermost `while` loop or branch that it lies in
 
     def makes(self) -> list[Any]:
         """The variables that it receives or computes."""
@@ -66,9 +67,10 @@ class Graph:
         self.inputs = _like(closed.jaxpr.invars)
         self.constants: dict[Any, Any] = {}
         self.free: dict[Any, Any] = {}  # the operations that make constants, by their result
-        #: The blocks of each `while` loop that has no other inside it. They run most often.
-        self.inner_loops: list[range] = []
-        self._scans: list[Any] = []  # the loops that stand for scans, which are short
+        self.parts = 1
+        #: The parts that hold a suspension themselves. They run most often.
+        self.busy: set[int] = set()
+        self._scans: list[Any] = []  # the loops that stand for scans, which always run
         self._waits: dict[int, tuple[bool, Any]] = {}
         outputs = self._inline(closed, self.inputs)
         self.outputs = _like(outputs)
@@ -120,12 +122,16 @@ class Graph:
             raise NotImplementedError(f"A program cannot wait for the host inside {name}.")
         return rules[name](equation, operands)
 
-    def _open(self) -> Block:
-        self.blocks.append(Block())
+    def _open(self, part: int | None = None) -> Block:
+        """The next block: in `part`, or else in a new one."""
+        if part is None:
+            part, self.parts = self.parts, self.parts + 1
+        self.blocks.append(Block(part=part))
         return self.blocks[-1]
 
     def _suspension(self, equation: Any, operands: list[Any]) -> list[Any]:
-        before, after = self.blocks[-1], self._open()
+        before, after = self.blocks[-1], self._open(self.blocks[-1].part)
+        self.busy.add(before.part)
         before.selector, *message = operands
         before.moves = dict(zip(_like(message), message, strict=True))
         before.topic, before.targets = equation.params["topic"], [after]
@@ -143,12 +149,10 @@ class Graph:
             block.selector, block.moves = going, dict(zip(state, values, strict=True))
             return block
 
-        before, body = test(operands[first:]), self._open()
-        begin, known = len(self.blocks) - 1, len(self.inner_loops)
+        before = test(operands[first:])
+        body = self._open(before.part if any(equation is scan for scan in self._scans) else None)
         last = test(self._inline(params["body_jaxpr"], operands[split:first] + state))
-        if known == len(self.inner_loops) and not any(equation is scan for scan in self._scans):
-            self.inner_loops.append(range(begin, len(self.blocks)))
-        before.targets = last.targets = [self._open(), body]
+        before.targets = last.targets = [self._open(before.part), body]
         return state
 
     def _branches(self, equation: Any, operands: list[Any]) -> list[Any]:
@@ -159,7 +163,7 @@ class Graph:
             values = self._inline(branch, operands[1:])
             ends.append(self.blocks[-1])
             ends[-1].moves = dict(zip(results, values, strict=True))
-        after = self._open()
+        after = self._open(before.part)
         for end in ends:
             end.targets = [after]
         return results

@@ -4,6 +4,9 @@ XLA hands a CPU program of over 1,000 operations to another thread, and waking t
 woken by it takes as long as the step. It makes an exception for a program called from a host
 callback. So the loop becomes the callback of an empty program, which XLA runs where it is called.
 Should a version of XLA do otherwise, the loop runs as it is, only more slowly.
+
+Inside a callback, subnormal numbers are flushed to zero. So the loop must run none of the user's
+Python, and must compile nothing.
 """
 
 import functools
@@ -23,11 +26,6 @@ T = TypeVar("T")
 _inside = threading.Lock()
 #: The loop that each thread is about to run. A callback on another thread finds none.
 _waiting = threading.local()
-
-
-def prepare() -> None:
-    """Compile what `inline` needs, so that a later solve compiles nothing."""
-    _porter()
 
 
 def inline(loop: Callable[[], T]) -> T:

@@ -1,6 +1,6 @@
-"""Resumable programs, kept in this process and in the folder of JAX's persistent cache.
+"""Resumable programs, kept in this process and on disk.
 
-JAX's cache is keyed by the lowered program, so it saves the compiling but not the seconds of
+JAX's own cache is keyed by the lowered program, so it saves the compiling but not the seconds of
 tracing and lowering. A program made only of this package's code can be named without tracing it:
 by that code, the versions and settings of JAX, the machine, and the shape of the request.
 """
@@ -11,27 +11,23 @@ import functools
 import hashlib
 import os
 import pathlib
-import pickle
 import platform
 import re
 import sys
-import tempfile
-import uuid
-import zlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 
 from ..cache import Skeleton
-from .resumable import Resumable, compile_resumable
+from . import disk
+from .resumable import Resumable
 
 _PACKAGE = __name__.partition(".")[0]
 #: Settings of JAX that change no program.
-_HARMLESS = re.compile("cache|log_|logging|traceback")
+_HARMLESS = re.compile("cache|log_|logging|traceback|debug_(nans|infs)|_promotion")
 
 
 @jax.tree_util.register_static
@@ -47,41 +43,28 @@ def _holders(fun: Callable[..., Any], skeleton: Skeleton) -> Any:
 
 
 def resumable(fun: Callable[..., Any], skeleton: Skeleton, numbers: list[Any]) -> Resumable:
-    """The program for `fun(skeleton(numbers))`, compiled only if it is nowhere to be found."""
-    with jax.disable_jit(False):
+    """The program for `fun(skeleton(numbers))`."""
+    with jax.enable_x64(True), jax.disable_jit(False):
         holder = _holders(fun, skeleton).eval_shape(numbers)
         if holder.program is None:
-            path = _path(fun, skeleton, numbers)
-            holder.program = None if path is None else _load(path)
-        if holder.program is None:
-            # An executable that JAX loads from its cache loses its code if it is saved again, so
-            # one that is to be kept gets a name that JAX has never seen.
-            name = "step" if path is None else f"step_{uuid.uuid4().hex}"
-            holder.program = compile_resumable(lambda own: fun(skeleton(own)), numbers, name)
-            if path is not None:
-                _save(path, holder.program)
+            entry = _entry(fun, skeleton, numbers)
+            holder.program = Resumable(lambda own: fun(skeleton(own)), numbers, entry)
     return holder.program
 
 
-def _path(fun: Callable[..., Any], skeleton: Skeleton, numbers: list[Any]) -> pathlib.Path | None:
-    """The program's file, if the cache is a local folder and nothing in the key is unknown."""
-    config = jax.config.values
-    folder = str(config["jax_compilation_cache_dir"] or "")
-    # JAX evicts only its own files from a cache of limited size.
-    unlimited = config["jax_compilation_cache_max_size"] == -1
-    if not (
-        folder and "://" not in folder and config["jax_enable_compilation_cache"] and unlimited
-    ):
-        return None
+def _entry(fun: Callable[..., Any], skeleton: Skeleton, numbers: list[Any]) -> disk.Entry | None:
+    """The program's files, if there is a cache and nothing in the key is unknown."""
     if not jax.sharding.get_abstract_mesh().empty:
         return None
     try:
+        if (folder := disk.folder()) is None:
+            return None
         request = _named((skeleton.structure, skeleton.fixed)), str(list(map(jax.typeof, numbers)))
         weak = [jax.typeof(number).weak_type for number in numbers]
         key = fun.__module__, fun.__qualname__, request, weak, _source(), _environment()
-    except LookupError:
+    except (LookupError, OSError, RuntimeError):  # the last, for a user with no home
         return None
-    return pathlib.Path(folder, f"{_PACKAGE}-{hashlib.sha256(repr(key).encode()).hexdigest()}")
+    return disk.Entry(folder, hashlib.sha256(repr(key).encode()).hexdigest())
 
 
 def _named(value: Any) -> Any:
@@ -128,7 +111,6 @@ def _environment() -> Any:
     device = jax.device_put(0).device
     return (
         (sys.version, np.__version__, jax.__version__, jaxlib.__version__),
-        [getattr(sys.modules.get(name), "__version__", None) for name in ("scipy", "optax")],
         sorted((k, repr(v)) for k, v in jax.config.values.items() if not _HARMLESS.search(k)),
         (os.cpu_count(), [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]),
         (repr(device), device.device_kind, device.client.platform_version, jax.device_count()),
@@ -143,30 +125,3 @@ def _processor() -> Any:
         if features := re.search(r"^(flags|Features)\s*:.*", text, re.MULTILINE):
             return platform.machine(), features[0]
     return platform.machine(), platform.node()
-
-
-def _load(path: pathlib.Path) -> Resumable | None:
-    """The program, or None if its file is missing or damaged, which zlib's checksum shows."""
-    try:
-        data = zlib.decompress(path.read_bytes())
-        saved, layout = pickle.loads(data)
-        if b"lapack_" in data:
-            # JAX binds LAPACK when it first lowers a call of it. Without that, the process dies.
-            jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
-        device = jax.device_put(0).device
-        place = {"backend": device.client, "execution_devices": [device]}
-        steps = [serialize_executable.deserialize_and_load(*step, **place) for step in saved]
-    except Exception:
-        return None
-    return Resumable(steps, layout)
-
-
-def _save(path: pathlib.Path, program: Resumable) -> None:
-    """Write the file whole or not at all. A cache that cannot be written costs only time."""
-    with contextlib.suppress(Exception):
-        data = pickle.dumps(([*map(serialize_executable.serialize, program.steps)], program.layout))
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            written = pathlib.Path(scratch, path.name)
-            written.write_bytes(zlib.compress(data, 1))
-            written.replace(path)

@@ -1,7 +1,8 @@
 """The blocks of a program as functions of one memory, which holds all that passes between them."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from .memory import Slot, cells, in_a_row, is_plain
 
 #: An input with more numbers than this, such as a constraint's data, stays a buffer of its own.
 _LARGE = 4096
+#: The most scalars, and the most vectors, that XLA computes in the kernel that joins them.
+_SCALARS, _VECTORS = 32, 8
 
 
 class Machine:
@@ -42,7 +45,8 @@ class Machine:
         self._writes: dict[Block, list[Any]] = {}
         self._ends: dict[Any, Any] = {}
         for block in graph.blocks:
-            writes = {v: v for v in block.makes() if v in shared} | block.moves
+            own = {v: v for v in sorted(block.makes(), key=_size) if v in shared}
+            writes = own | {v: block.moves[v] for v in sorted(block.moves, key=lambda v: -_size(v))}
             end = self._ends.setdefault(_owner(block), Var(jax.core.ShapedArray((2,), np.int32)))
             self._writes[block] = list(writes.values())
             stored |= dict.fromkeys([*writes, end])
@@ -109,8 +113,8 @@ class Machine:
         values.update(zip(jaxpr.outvars, results, strict=True))
         selector = None if block.selector is None else fetch(block.selector)
         # The last cell makes sure that a kernel reads its argument.
-        end = [cells(self._successor(block, selector)), memory[:1]]
-        return lax.concatenate([*self._pieces(block, fetch, memory), *end], 0)
+        end = [self._successor(block, selector), memory[0]]
+        return _joined([*map(fetch, self._writes[block]), *end])
 
     def _jaxpr(self, block: Block) -> Any:
         """The block's operations, which give what it stores or branches on."""
@@ -122,27 +126,37 @@ class Machine:
         effects = frozenset().union(*(equation.effects for equation in block.equations))
         return Jaxpr([], inputs, outputs, block.equations, effects, self.graph.debug_info)
 
-    def _pieces(self, block: Block, fetch: Callable[[Any], Any], memory: Array) -> list[Array]:
-        """What the block stores. Neighbours that it only moves make one piece."""
-        pieces: list[Any] = []
-        for atom in self._writes[block]:
-            if not atom.aval.size:
-                continue
-            if not (isinstance(atom, Var) and atom in self._reads[block] and atom in self.slots):
-                pieces.append(cells(fetch(atom)))
-                continue
-            start, stop = self.slots[atom][:2]
-            if pieces and isinstance(pieces[-1], slice) and pieces[-1].stop == start:
-                start = pieces.pop().start
-            pieces.append(slice(start, stop))
-        return [memory[piece] if isinstance(piece, slice) else piece for piece in pieces]
-
     def _successor(self, block: Block, selector: Array | None) -> Array:
         targets = [self._index[target] for target in block.targets] or [~len(self._index)]
         if block.topic is not None:
             targets.append(~targets[0])
         choices = [np.int32(target) for target in targets]
         return jnp.asarray(choices[0]) if selector is None else lax.select_n(selector, *choices)
+
+
+def _joined(arrays: list[Array]) -> Array:
+    """The cells of the arrays, end to end.
+
+    Each operand of a plain `concatenate` would be a kernel, and kernels are what takes long to
+    compile. So neighbours of one size are first put together in a way that XLA fuses.
+    """
+    pieces = []
+    for size, alike in itertools.groupby(map(cells, arrays), len):
+        group, most = list(alike), _SCALARS if size == 1 else _VECTORS
+        for first in range(0, len(group) if size else 0, most):
+            rows = group[first : first + most]
+            if size > 1:
+                pieces.append(lax.concatenate([row[None] for row in rows], 0).ravel())
+                continue
+            place, piece = lax.iota(np.int32, len(rows)), jnp.broadcast_to(rows[0], len(rows))
+            for index, row in enumerate(rows[1:], 1):
+                piece = lax.select(place == index, jnp.broadcast_to(row, len(rows)), piece)
+            pieces.append(piece)
+    return lax.concatenate(pieces, 0)
+
+
+def _size(variable: Any) -> int:
+    return int(variable.aval.size)
 
 
 def reply_slots(block: Block) -> list[Slot]:

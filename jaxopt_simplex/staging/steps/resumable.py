@@ -1,20 +1,24 @@
 """A program that stops wherever it needs the host, and that a Python loop carries on.
 
-It is compiled as `step(memory, reply) -> memory`, which runs from one suspension to the next and
-updates its memory in place. A call of an executable takes time for each constant that it holds,
-used or not, so each inner loop gets a step of its own, and the rest share one.
+Each loop or branch that holds a suspension is a part, compiled as `step(memory, reply) -> memory`
+when a run first enters it. A step runs until it suspends or leaves its part, and updates the memory
+in place.
 """
 
+import threading
+import uuid
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ...core.arrays import PyTree, products_as_sums
+from ..cache import quietly
 from ..compiler import compiler_options, without_libraries
+from ..waiting import compile_apart
 from .blocks import Graph
+from .disk import Entry
 from .machine import Machine, reply_slots
 from .memory import Slot
 
@@ -32,62 +36,81 @@ class Stop(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What the host must know of the compiled steps."""
+    """What the host must know of the steps."""
 
     size: int
-    reply_size: int
     inputs: list[Slot | None]  # None for one that is passed to every step
-    parts: list[list[int]]  # the blocks of each step
+    part_of: list[int]  # each block's
+    reply_sizes: list[int]  # each part's
     stops: dict[int, Stop]  # by the first cell of the memory
     outputs: Any  # their pytree structure
 
 
-class Resumable(NamedTuple):
-    """Compiled steps, with their layout."""
+class Resumable:
+    """`fun(numbers)`, which may call `blocks.suspend`. It is traced only if `entry` lacks a part."""
 
-    steps: list[Any]
-    layout: Layout
+    def __init__(
+        self, fun: Callable[[list[Any]], PyTree], numbers: list[Any], entry: Entry | None = None
+    ) -> None:
+        self._fun, self._entry, self._lock = fun, entry, threading.RLock()
+        self._machine: Machine | None = None
+        mesh = jax.sharding.get_mesh()
+        #: Where the memory lies.
+        self.home = jax.device_put(0).sharding if mesh.empty else jax.NamedSharding(mesh, jax.P())
+        with jax.enable_x64(True):
+            self._types = list(map(jax.typeof, numbers))
+        self.layout: Layout = entry and entry.load("layout")  # type: ignore[assignment]
+        if self.layout is None:
+            self._trace()
+        #: The parts that are ready to run.
+        self.steps: list[Any] = [None] * len(self.layout.reply_sizes)
 
+    def prepare(self, part: int) -> None:
+        """Read a part from the disk, or else compile it."""
+        with self._lock:
+            if self.steps[part] is None and self._entry is not None:
+                self.steps[part] = self._entry.load_step(str(part))
+            if self.steps[part] is None:
+                self.steps[part] = self._compile(part)
 
-def compile_resumable(
-    fun: Callable[[list[Any]], PyTree], numbers: list[Any], name: str = "step"
-) -> Resumable:
-    """`fun(numbers)`, which may call `blocks.suspend`. JAX's x64 mode must be on."""
-    with products_as_sums(_SUMMED if without_libraries() else 0):
-        closed, shapes = jax.make_jaxpr(lambda numbers: fun(numbers), return_shape=True)(numbers)
-    machine = Machine(Graph(closed))
-    layout = _layout(machine, jax.tree.structure(shapes))
-    mesh = jax.sharding.get_mesh()
-    everywhere = None if mesh.empty else jax.NamedSharding(mesh, jax.P())
-    arguments = [
-        jax.ShapeDtypeStruct((layout.size,), np.float64, sharding=everywhere),
-        jax.ShapeDtypeStruct((layout.reply_size, 2), np.uint32, sharding=everywhere),
-        *(
-            jax.ShapeDtypeStruct(
-                v.aval.shape, v.aval.dtype, sharding=everywhere and v.aval.sharding.spec
-            )
-            for v in machine.passed
-        ),
-    ]
-    how: Any = {"donate_argnums": 0, "compiler_options": compiler_options() | without_libraries()}
+    def _trace(self) -> Machine:
+        if self._machine is None:
+            trace = jax.make_jaxpr(lambda numbers: self._fun(numbers), return_shape=True)
+            with jax.enable_x64(True), jax.disable_jit(False):
+                with products_as_sums(_SUMMED if without_libraries() else 0):
+                    closed, shapes = quietly(trace, self._types)
+                machine = Machine(Graph(closed))
+            self.layout = _layout(machine, jax.tree.structure(shapes))
+            self._machine = machine
+            if self._entry is not None:
+                self._entry.save("layout", self.layout)
+        return self._machine
 
-    def jitted(part: list[int]) -> Any:
+    def _compile(self, part: int) -> Any:
+        machine, layout = self._trace(), self.layout
+        blocks = [index for index, owner in enumerate(layout.part_of) if owner == part]
+
         def step(*arrays: Any) -> Any:
-            return machine.step(part, *arrays)
+            return machine.step(blocks, *arrays)
 
-        step.__name__ = name
-        return jax.jit(step, **how)
-
-    steps = list(map(jitted, layout.parts))
-    # XLA's passes use one core and release the GIL, so the steps are compiled side by side.
-    with ThreadPoolExecutor(len(steps)) as pool:
-        compiling = [pool.submit(_compile, step.lower(*arguments)) for step in steps]
-        return Resumable([future.result() for future in compiling], layout)
-
-
-def _compile(lowered: Any) -> Any:
-    with jax.enable_x64(True):
-        return lowered.compile()
+        # An executable that JAX loads from its own cache loses its code if it is saved again, so
+        # one that is to be kept gets a name that JAX has never seen.
+        step.__name__ += "" if self._entry is None else f"_{uuid.uuid4().hex}"
+        arguments = [
+            jax.ShapeDtypeStruct(shape, dtype, sharding=self.home)
+            for shape, dtype in (
+                ((layout.size,), np.float64),
+                ((layout.reply_sizes[part], 2), np.uint32),
+                *((v.aval.shape, v.aval.dtype) for v in machine.passed),
+            )
+        ]
+        options = compiler_options(part in machine.graph.busy) | without_libraries()
+        with jax.enable_x64(True), jax.disable_jit(False):
+            jitted = jax.jit(step, donate_argnums=0, keep_unused=True, compiler_options=options)
+            compiled = compile_apart(quietly(jitted.lower, *arguments))
+        if self._entry is not None:
+            self._entry.save_step(str(part), compiled)
+        return compiled
 
 
 def _layout(machine: Machine, outputs: Any) -> Layout:
@@ -101,12 +124,15 @@ def _layout(machine: Machine, outputs: Any) -> Layout:
         for index, block in enumerate(graph.blocks)
         if block.topic is not None or not block.targets
     }
-    rest = sorted(set(range(len(graph.blocks))).difference(*graph.inner_loops))
+    reply_sizes = [1] * graph.parts
+    for block in graph.blocks:
+        ends = (slot.stop for slot in reply_slots(block))
+        reply_sizes[block.part] = max([reply_sizes[block.part], *ends])
     return Layout(
         max(slot.stop for slot in slots.values()),
-        machine.reply_size,
         [slots.get(variable) for variable in graph.inputs],
-        [rest, *map(list, graph.inner_loops)],
+        [block.part for block in graph.blocks],
+        reply_sizes,
         stops,
         outputs,
     )
