@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ..core.problem import Need
-from ..staging.cache import Skeleton, quietly, split
+from ..staging.cache import Skeleton, split
 from ..staging.steps.run import Unprepared, debugging, plainly
-from ..staging.waiting import compile_apart
+from ..staging.waiting import apart
 from ..tasks.outside import Formulas
 from .call import Request
 
@@ -59,7 +59,7 @@ class Evaluator:
 
         types = [jax.ShapeDtypeStruct(array.shape, self._dtype) for array in arrays]
         lowered = plainly(jax.jit(table).lower, self._numbers, *types)
-        self._programs[need, len(arrays[0])] = quietly(compile_apart, lowered)
+        self._programs[need, len(arrays[0])] = apart(lowered.compile)
 
 
 @jax.tree_util.register_static

@@ -1,4 +1,4 @@
-"""The derivative-free default as a custom method of `scipy.optimize.minimize`."""
+"""The default as a custom method of `scipy.optimize.minimize`."""
 
 import inspect
 import warnings
@@ -43,12 +43,12 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     **options: Any,
 ) -> Any:
-    """A global, derivative-free `method=` for `scipy.optimize.minimize`, in float64.
+    """A global `method=` for `scipy.optimize.minimize`, in float64.
 
-    It takes NumPy functions, and honours `args`, `bounds`, `constraints` and `callback`, which is
+    It takes NumPy functions, and honours `args`, `jac`, `bounds`, `constraints` and `callback`,
     called at each new best point. The options are `maxfev` (or `max_evals`), `maxiter`, `disp`,
     and `key`, `restarts`, `f_target` and `method` as in `js.minimize`. It refines to rounding
-    error, whatever `tol` is. Derivatives and other options are ignored, with a warning.
+    error, whatever `tol` is. Hessians and other options are ignored, with a warning.
 
     >>> from scipy.optimize import minimize, rosen
     >>> minimize(rosen, [-1, 2], method=js.scipy_method, bounds=[(-2, 2)] * 2).x.round(4).tolist()
@@ -57,21 +57,26 @@ def scipy_method(
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
     x0 = _start(x0)
-    derivatives = {"jac": jac, "hess": hess, "hessp": hessp}
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    named = [(f"constraints[{i}]", c) for i, c in enumerate(listed) if c is not None]
+    # Gradients help only if every function has them, and the method takes them.
+    sloped = callable(jac) and all(_jac_of(constraint) for _, constraint in named)
+    sloped = sloped and getattr(options.get("method"), "needs_gradients", True)
+    derivatives = {"jac": None if sloped else jac, "hess": hess, "hessp": hessp}
     unused = {name: True for name, given in derivatives.items() if given not in (None, False)}
     settings = _settings(options | unused, len(x0))
     domain = _domain(bounds, x0)
     if isinstance(domain, Box) and np.any((x0 < domain.lower) | (x0 > domain.upper)):
         warnings.warn("x0 lies outside bounds, and is clipped.", OptimizeWarning, stacklevel=3)
         x0 = np.clip(x0, domain.lower, domain.upper)
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    limits = [_limit(f"constraints[{i}]", c, x0) for i, c in enumerate(listed) if c is not None]
+    limits = [_limit(name, constraint, x0, sloped) for name, constraint in named]
     calls = _Calls(fun, args if isinstance(args, tuple) else (args,), limits, callback)
 
-    joined = [Constraint(black_box(calls.constraints), *calls.bounds)] if limits else []
+    limited = black_box(calls.constraints, jac=sloped and calls.jacobian)
+    joined = [Constraint(limited, *calls.bounds)] if limits else []
     try:
         with jax.enable_x64(True):
-            objective = black_box(calls.objective)
+            objective = black_box(calls.objective, jac=sloped and (lambda x: jac(x, *calls.args)))
             result = minimize(objective, domain, x0=x0, constraints=joined, **settings)
     except _Stop:
         message = "`callback` raised `StopIteration`."
@@ -104,6 +109,7 @@ class _Limit(NamedTuple):
     fun: Callable[[np.ndarray], np.ndarray]
     lower: np.ndarray
     upper: np.ndarray
+    jac: Callable[[np.ndarray], np.ndarray]
 
 
 class _Calls:
@@ -132,6 +138,9 @@ class _Calls:
         if known is not None:
             return known
         return np.concatenate([limit.fun(x.copy()) for limit in self.limits])
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return np.vstack([limit.jac(x.copy()) for limit in self.limits])
 
     def _report(self, x: np.ndarray, value: float) -> None:
         from scipy.optimize import OptimizeResult
@@ -219,7 +228,17 @@ def _domain(bounds: Any, x0: np.ndarray) -> Box | Unbounded:
     return Box(lower, upper)
 
 
-def _parse(name: str, given: Any, x0: np.ndarray) -> tuple[Any, Any, Any, Any]:
+def _jac_of(constraint: Any) -> Any:
+    """The function that gives a constraint's Jacobian, or None."""
+    if hasattr(constraint, "A"):
+        return lambda x: constraint.A
+    jac = (
+        constraint.get("jac") if isinstance(constraint, dict) else getattr(constraint, "jac", None)
+    )
+    return jac if callable(jac) else None
+
+
+def _parse(name: str, given: Any, x0: np.ndarray, sloped: bool) -> tuple[Any, Any, Any, Any]:
     """Any of SciPy's constraints, as a function, its args and its limits."""
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
@@ -260,14 +279,16 @@ def _parse(name: str, given: Any, x0: np.ndarray) -> tuple[Any, Any, Any, Any]:
             f"scipy_method cannot honour keep_feasible of {name}: it calls fun where "
             "constraints are broken. State such limits as bounds."
         )
+    if sloped:
+        extras.pop("jac", None)
     if ignored := sorted(str(key) for key, used in extras.items() if used):
         _warn(f"ignores {', '.join(ignored)} of {name}.", 1)
     return fun, args, lower, upper
 
 
-def _limit(name: str, given: Any, x0: np.ndarray) -> _Limit:
+def _limit(name: str, given: Any, x0: np.ndarray, sloped: bool) -> _Limit:
     """A constraint as vectors. Its function is called once, at x0, for its size."""
-    fun, args, lower, upper = _parse(name, given, x0)
+    fun, args, lower, upper = _parse(name, given, x0, sloped)
 
     def values(x: np.ndarray) -> np.ndarray:
         returned = np.ravel(unmasked(fun(x, *args)))
@@ -275,9 +296,14 @@ def _limit(name: str, given: Any, x0: np.ndarray) -> _Limit:
             raise TypeError(f"{name} must return real numbers, not {returned!r:.60}.")
         return returned
 
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        matrix = _jac_of(given)(x, *args)
+        return np.atleast_2d(matrix.toarray() if hasattr(matrix, "toarray") else unmasked(matrix))
+
     shape = values(x0.copy()).shape
     try:
-        return _Limit(values, *(np.broadcast_to(np.ravel(side), shape) for side in (lower, upper)))
+        lower, upper = (np.broadcast_to(np.ravel(side), shape) for side in (lower, upper))
+        return _Limit(values, lower, upper, jacobian)
     except ValueError:
         raise ValueError(
             f"{name} returns {shape[0]} values, which its lb and ub do not fit."

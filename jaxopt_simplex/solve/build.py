@@ -78,6 +78,12 @@ def trace_request(
     return request
 
 
+def calls_python(request: Request) -> bool:
+    """Whether one of the JAX functions holds a callback."""
+    programs = (call.program for call in request.calls if isinstance(call, TracedCall))
+    return any(program.fingerprint.calls_back or program.jaxpr.effects for program in programs)
+
+
 def dtype_of(request: Request) -> Any:
     """The precision of the points."""
     return float_dtype((request.options.domain, request.options.starts))

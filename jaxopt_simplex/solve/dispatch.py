@@ -13,11 +13,11 @@ from ..host.memo import close_ticket, open_ticket
 from ..host.progress import announce_compiling
 from ..staging.cache import detached, quietly, split, staged
 from ..staging.compiler import at_top_level
-from ..staging.tracing import TracedCall
-from ..staging.waiting import Compiling
+from ..staging.steps.run import plainly
+from ..staging.waiting import Compiling, apart
 from ..tasks.constraints import Constraint
 from ..tasks.task import Options
-from .build import Request, build_task, dtype_of, trace_request
+from .build import Request, build_task, calls_python, dtype_of, trace_request
 from .method_choice import planned
 from .restarts import solve_task
 from .stepped import solve_in_steps
@@ -75,18 +75,13 @@ def _solve_at_once(request: Request, local: bool) -> Result:
     if switch is None:
         result = quietly(program, detached(numbers))
         # An error from a callback would otherwise surface wherever the result is first read.
-        return jax.block_until_ready(result) if _calls_back(request) else result
-
-    def solve() -> Result:
-        with Compiling(announce_compiling if options.progress else None):
-            return quietly(program, numbers)
-
-    return interruptible(solve, switch)
-
-
-def _calls_back(request: Request) -> bool:
-    traced = (call for call in request.calls if isinstance(call, TracedCall))
-    return any(call.program.fingerprint.calls_back for call in traced)
+        return jax.block_until_ready(result) if calls_python(request) else result
+    if not (options.progress or options.seconds is not None or calls_python(request)):
+        return interruptible(lambda: quietly(program, numbers), switch)
+    # The call of a program with a callback returns only at its end, and sees no signal till then.
+    with Compiling(announce_compiling if options.progress else None):
+        ready = apart(plainly(program.lower, numbers).compile)
+    return interruptible(lambda: apart(lambda: plainly(ready, numbers)), switch)
 
 
 def _program(request: Request) -> Result:

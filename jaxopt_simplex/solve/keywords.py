@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 _INSTEAD = {
     ("bounds",): "Pass js.Box(lower, upper) as the second argument, and a start as x0=.",
-    ("jac", "hess", "hessp"): "JAX finds the derivatives of fun.",
+    ("jac", "hess", "hessp"): "JAX finds the derivatives of fun. See js.black_box(fun, jac=...).",
     ("seed", "rng", "random_state"): "Use key=.",
     ("maxiter", "maxfev", "maxfun", "niter", "options"): "Use max_evals=, or a method's settings.",
     ("tol", "atol", "ftol", "xtol"): "The default converges fully; f_target= stops it sooner.",

@@ -1,6 +1,7 @@
 """Where a solve runs, and how wide it is there."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from ..core.checks import whole
 from ..core.problem import Problem
 from ..defaults.multistart import Multistart
+from ..domains.product import parts_of
 from ..staging.compiler import inside_jit
 from ..staging.device import Device, as_mesh, automatic, bytes_for_each, most_lanes
 from ..tasks.task import Task
@@ -18,6 +20,8 @@ from ..tasks.task import Task
 _VECTORS = 16
 #: Past this many variables, no lane holds a matrix.
 _DENSE = 512
+#: The most lanes on one device, times their variables and 128 more for the rest of a lane's state.
+_ENTRIES = 2**25
 
 
 def placement(lanes: Any, mesh: Any, method: Any, budget: Any, copies: int, data: Any) -> Any:
@@ -31,6 +35,12 @@ def placement(lanes: Any, mesh: Any, method: Any, budget: Any, copies: int, data
     devices, device = 1 if mesh is None else mesh.size, Device.holding(data, mesh)
     if lanes is not None and whole("lanes", lanes) < devices:
         raise ValueError(f"lanes={lanes} cannot be shared by the {devices} devices of the mesh.")
+    size = sum(math.prod(part.shape) for part in parts_of(data[1])[0])
+    if lanes is not None and lanes // devices > (most := max(_ENTRIES // (size + 128), 32)):
+        raise ValueError(
+            f"lanes={lanes} would fill the memory: in {size} variables a device takes at most "
+            f"{most:,}. Leave lanes out, or search for longer with max_evals or restarts."
+        )
     return {
         "lanes": None if lanes is None else whole("lanes", lanes) // devices,
         "most_lanes": most_lanes(device, budget, copies) if default else 0,

@@ -1,4 +1,4 @@
-"""A direct solve in steps: one solver for all functions of a shape, and for all ordinary options."""
+"""A direct solve in steps: one solver for all functions of a shape, and all ordinary options."""
 
 import copy
 import dataclasses
@@ -35,12 +35,12 @@ from ..staging.waiting import Compiling
 from ..tasks.inputs import as_key
 from ..tasks.outside import Formulas, Outside, Shapes, rotated_rows
 from ..tasks.task import shapes_of
-from .build import Request, build_task, dtype_of, flat_limits, names_of
+from .build import Request, build_task, calls_python, dtype_of, flat_limits, names_of
 from .restarts import solve_task
 
 #: Residuals that are handed over whole are padded with zeros to a power of two, at least this.
 _FEWEST_ROWS = 64
-#: The points that a JAX function gets at once; fewer if it is expensive, or would fill so many bytes.
+#: The points that a JAX function gets at once; fewer if it is expensive, or fills so many bytes.
 _WIDTH, _EXPENSIVE_WIDTH, _PIECE_BYTES = 32, 8, 2**25
 
 
@@ -60,8 +60,7 @@ def solve_in_steps(request: Request, functions: list[Any], args: tuple[Any, ...]
         general = _general(request, outside, np.dtype(float if boxes else dtype))
         numbers, skeleton = split(general)
         program = resumable(_widened if widened else _solve, skeleton, numbers)
-    programs = [call.program for call in request.calls if isinstance(call, TracedCall)]
-    pure = not boxes and not any(p.fingerprint.calls_back or p.jaxpr.effects for p in programs)
+    pure = not boxes and not calls_python(request)
     return Loop(
         functools.partial(Run, program, numbers),
         Functions(boxes, evaluator, outside, shapes, pure),

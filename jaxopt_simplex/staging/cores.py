@@ -58,7 +58,7 @@ def in_pieces(fun: Callable[..., PyTree], shared: PyTree, arrays: list[Any], mos
     length = -(-size // min(_PIECES_EACH * most, _MOST_PIECES))
     firsts = np.minimum(np.arange(0, size, length, dtype=np.int32), size - length)
     numbers, skeleton = split_fixing_ints((fun, shared, arrays, length))
-    numbers = jax.device_put(numbers)
+    numbers = jax.device_put(numbers)  # the pieces are waited for, so these need no copy
     jitted = staged(_piece, skeleton, split_fixing_ints(firsts[0])[1]).outermost
     # Compiled here, since a jitted function would go by each thread's own settings of JAX.
     ready = quietly(jitted.lower, numbers, [firsts[0]]).compile()

@@ -37,16 +37,16 @@ class Compiling:
             announce()
 
 
-def compile_apart(lowered: Any) -> Any:
-    """`lowered.compile()` on another thread, since XLA does not look for signals."""
+def apart(work: Callable[[], Any]) -> Any:
+    """`work()` on another thread, since XLA does not look for signals while it compiles."""
     x64 = jax.enable_x64.value
 
-    def compile_here() -> Any:
+    def there() -> Any:
         with jax.enable_x64(x64):
-            return lowered.compile()
+            return work()
 
     pool = futures.ThreadPoolExecutor(1)
-    future = pool.submit(compile_here)
+    future = pool.submit(there)
     pool.shutdown(wait=False)
     # Without a timeout, Ctrl-C would not end the wait on Windows.
     while not futures.wait([future], 0.1).done:

@@ -39,7 +39,9 @@ class Shapes(NamedTuple):
         return leaves
 
 
-class Outside(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Outside:
     """All that the solver knows of such functions."""
 
     sizes: tuple[int, ...]  # the rows of each; for a fit, first those of the residuals

@@ -107,6 +107,23 @@ def test_lmfit_calls_the_scipy_method():
     assert_allclose([fit.params["height"].value, fit.params["rate"].value], [3, 0.7], rtol=1e-5)
 
 
+def test_the_recipe_for_lmfit_ends_by_itself_at_the_best_point():
+    t, seen = np.linspace(0, 10, 60), []
+
+    def residuals(p):
+        wave = p["height"] * np.exp(-p["rate"] * t) * np.sin(p["pace"] * t + p["phase"])
+        misses = wave - 3 * np.exp(-0.3 * t) * np.sin(4.2 * t + 1) - 0.05 * np.cos(77 * t**2)
+        seen.append(misses @ misses)
+        return misses
+
+    limits = {"height": (0, 10), "rate": (0, 3), "pace": (0, 10), "phase": (-3.2, 3.2)}
+    given = {name: {"value": 0.5, "min": a, "max": b} for name, (a, b) in limits.items()}
+    minimizer = lmfit.Minimizer(residuals, lmfit.create_params(**given))
+    fit = minimizer.scalar_minimize(method=js.scipy_method, max_nfev=10**9)
+    assert not fit.aborted and fit.chisqr == pytest.approx(min(seen))
+    assert fit.params["pace"].value == pytest.approx(4.2, rel=0.01)
+
+
 def test_derivatives_of_a_solve_with_sines_of_x_and_of_its_data():
     def best(a):
         def fun(x):

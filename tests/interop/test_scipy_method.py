@@ -9,6 +9,8 @@ from scipy.optimize import (
     OptimizeResult,
     OptimizeWarning,
     minimize,
+    rosen,
+    rosen_der,
 )
 
 import jaxopt_simplex as js
@@ -110,6 +112,22 @@ def test_what_cannot_be_honoured_is_refused_by_name(given, name):
 def test_what_has_no_meaning_is_ignored_aloud(given, name):
     with pytest.warns(OptimizeWarning, match=name):
         np.testing.assert_allclose(solve(**given).x, [1, 2], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("together", [False, True])
+def test_jac_spares_the_differences(together):
+    def both(x, a):
+        return a * rosen(x), a * rosen_der(x)
+
+    start, ball = np.full(8, 0.1), NonlinearConstraint(lambda x: x @ x, 0, 3, jac=lambda x: 2 * x)
+    given = {"args": (3,), "bounds": [(-2, 2)] * 8}
+    given["constraints"] = [ball, LinearConstraint(np.eye(8)[0], -1, 0.8)]
+    fun, jac = (both, True) if together else (lambda *a: both(*a)[0], lambda *a: both(*a)[1])
+    ours = solve(fun, start, jac=jac, options={"method": js.LocalDescent()}, **given)
+    theirs = minimize(fun, start, jac=jac, method="SLSQP", tol=1e-14, **given)
+    assert ours.success and ours.nfev < 400
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
 
 
 @pytest.mark.filterwarnings("error")

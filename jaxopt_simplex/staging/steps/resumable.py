@@ -16,7 +16,7 @@ import numpy as np
 from ...core.arrays import PyTree, products_as_sums
 from ..cache import quietly
 from ..compiler import compiler_options, without_libraries
-from ..waiting import compile_apart
+from ..waiting import apart
 from .blocks import Graph
 from .disk import Entry
 from .machine import Machine, reply_slots
@@ -47,7 +47,7 @@ class Layout(NamedTuple):
 
 
 class Resumable:
-    """`fun(numbers)`, which may call `blocks.suspend`. It is traced only if `entry` lacks a part."""
+    """`fun(numbers)`, which may call `blocks.suspend`. It is traced if `entry` lacks a part."""
 
     def __init__(
         self, fun: Callable[[list[Any]], PyTree], numbers: list[Any], entry: Entry | None = None
@@ -107,7 +107,7 @@ class Resumable:
         options = compiler_options(part in machine.graph.busy) | without_libraries()
         with jax.enable_x64(True), jax.disable_jit(False):
             jitted = jax.jit(step, donate_argnums=0, keep_unused=True, compiler_options=options)
-            compiled = compile_apart(quietly(jitted.lower, *arguments))
+            compiled = apart(quietly(jitted.lower, *arguments).compile)
         if self._entry is not None:
             self._entry.save_step(str(part), compiled)
         return compiled
