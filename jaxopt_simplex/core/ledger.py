@@ -9,7 +9,7 @@ from jax import Array
 
 from .arrays import MAX_COUNT, argmin, by_precision, count, eps, row, select, where
 from .penalty import Penalty
-from .result import History
+from .result import Effort, History
 
 #: Slot i of a history holds the last state at or before this many evaluations.
 MARKS = np.unique(np.geomspace(1, MAX_COUNT, 250).astype(np.int32))
@@ -80,6 +80,7 @@ class Ledger(NamedTuple):
     history: History | None = None
     noise_seen: Array | None = None  # for a black box: the best point has had another value
     clock: Any = None  # with `max_seconds`
+    stages: dict[str, Effort] | None = None  # of a default, by name
 
     @property
     def reached(self) -> Array:
@@ -138,6 +139,16 @@ class Ledger(NamedTuple):
         if self.crossing is not None and target is not None:
             ledger = ledger._replace(crossing=_cross(self.crossing, answer, target))
         return ledger.marked()
+
+    def credit(self, turns: dict[str, Array], cost: Array, found: Array) -> "Ledger":
+        """Book evaluations to the stage whose turn it was, and whether they `found` a new best."""
+        if self.stages is None:
+            return self
+        stages = {}
+        for name, (nfev, led) in self.stages.items():
+            own = turns.get(name, False)
+            stages[name] = Effort(nfev + where(own, cost, 0), where(found, own, led))
+        return self._replace(stages=stages)
 
     def marked(self) -> "Ledger":
         """The same, with its present state written into its history."""

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -60,6 +61,14 @@ class Method:
         """About how many numbers one copy holds. Restarts are chunked by it."""
         return 64 * problem.space.size
 
+    def width(self, problem: Problem) -> int:
+        """About how many points it evaluates at once."""
+        return problem.lanes or 32
+
+    def stage_names(self) -> tuple[str, ...]:
+        """Those under which it books its evaluations in the ledger."""
+        return ()
+
     def run(
         self, problem: Problem, ledger: Ledger, start: Array, seed: Array
     ) -> tuple[Ledger, Outcome]:
@@ -84,6 +93,9 @@ class Around(Method):
 
     def working_set(self, problem: Problem) -> int:
         return self.search.working_set(problem)
+
+    def stage_names(self) -> tuple[str, ...]:
+        return self.search.stage_names()
 
 
 def as_method(what: str, method: Any) -> Method:
@@ -131,6 +143,12 @@ class Stepper(Method, Generic[State]):
 
     def outcome(self, problem: Problem, state: State) -> Outcome:
         raise NotImplementedError
+
+    def width(self, problem: Problem) -> int:
+        def points(seed: Array) -> Array:
+            return self.ask(problem, self.init(problem, problem.space.center, seed)).points
+
+        return len(jax.eval_shape(points, jax.ShapeDtypeStruct((2,), jnp.uint32)))
 
     def run(
         self, problem: Problem, ledger: Ledger, start: Array, seed: Array

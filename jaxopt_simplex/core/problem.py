@@ -233,6 +233,15 @@ class Problem:
         """What is minimised, for values of the user's f."""
         return self.sign * fun if self.target is None else jnp.abs(fun - self.target)
 
+    def priced(self, objective: Array, violation: Array, price: Array | float = 100) -> Array:
+        """The exact penalty, for methods that only rank points.
+
+        The `price` of missing the constraints is in units of the objective's variation.
+        """
+        if self.limits is None:
+            return objective
+        return objective + price * self.limits.objective_unit * jnp.sqrt(violation)
+
     def _from_outside(
         self, need: Need, ledger: Ledger, points: Array, granted: Array
     ) -> tuple[Ledger, Measured]:

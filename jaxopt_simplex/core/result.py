@@ -10,6 +10,7 @@ from jax import Array
 
 from .arrays import PyTree
 from .status import ADVICE, Status
+from .summary import summary
 
 _NOISE_SEEN = (
     " The function gave two values at one point, so fun is likely a lucky draw. Pass noisy=True."
@@ -29,6 +30,13 @@ class History(NamedTuple):
 
     nfev: Array
     fun: Array
+
+
+class Effort(NamedTuple):
+    """What one stage of the default spent, and whether it found the best point's basin."""
+
+    nfev: Array
+    found: Array
 
 
 class Optimum(NamedTuple):
@@ -59,6 +67,7 @@ class Result:
         fun_stderr: With `noisy=True`, the standard error of `fun`, which is then a mean.
         noise_seen: For a black box without it, whether one point was seen to have two values.
         hits: How many of a default's independent descents ended at `x`, or at its value.
+        stages: For a default, the `Effort` of each stage by name, in the restart that found `x`.
     """
 
     x: PyTree
@@ -75,6 +84,7 @@ class Result:
     fun_stderr: Any = None
     noise_seen: Any = None
     hits: Array | None = None
+    stages: dict[str, Effort] | None = None
 
     @property
     def message(self) -> str:
@@ -118,6 +128,10 @@ class Result:
             optima.append(Optimum(x, float(values[left[0]]), int(same.sum())))
             left = left[~same]
         return optima
+
+    def __str__(self) -> str:
+        """A short summary. `repr` shows the fields."""
+        return summary(self) if self._is_concrete() and not np.ndim(self.status) else repr(self)
 
     def __repr__(self) -> str:
         if not self._is_concrete():

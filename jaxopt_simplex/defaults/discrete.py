@@ -15,8 +15,8 @@ from ..core.space import Space
 from ..methods.comparison import Comparison
 from ..methods.discrete.descent import descend
 from ..methods.sampling.cma import DENSE_LIMIT
-from .derivative_free import DerivativeFree
 from .local_descent import LocalDescent
+from .portfolio.search import Portfolio
 
 #: With no `max_evals`, the most points at which a dear function is tried in order to be sure.
 _FEW_POINTS = 1000
@@ -33,13 +33,14 @@ def for_discrete(search: Method, problem: Problem) -> Method:
         return search
     if isinstance(search, LocalDescent):
         return Neighbourhood(search)
+    without_gradients = Portfolio(gradients=False)
     if space.discrete.all():
-        return Exhaustive(DerivativeFree())
-    if isinstance(search, DerivativeFree):
+        return Exhaustive(without_gradients)
+    if isinstance(search, Portfolio) and not search.gradients:
         return search
     # Evolution among many continuous variables would add little to their descents.
     many = (~space.discrete).sum() > DENSE_LIMIT
-    return Alternate(search, Neighbourhood(LocalDescent()) if many else DerivativeFree())
+    return Alternate(search, Neighbourhood(LocalDescent()) if many else without_gradients)
 
 
 @dataclasses.dataclass(frozen=True)

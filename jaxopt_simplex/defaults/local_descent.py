@@ -1,7 +1,6 @@
 """One descent from the start, by the local method that suits the problem."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +17,6 @@ from ..methods.constrained import sqp
 from ..methods.local import levenberg_marquardt
 from ..methods.local.descent import Descent
 from ..methods.local.quasi_newton import QuasiNewton
-from ..staging.kernel import fused
 
 #: From this many variables on, the objective's Hessian is worth its n evaluations: quasi-Newton
 #: would take about as many steps to learn it, and each of those costs a quadratic program.
@@ -88,7 +86,7 @@ def _by_quasi_newton(
 ) -> tuple[Ledger, Outcome]:
     method, before = dataclasses.replace(QuasiNewton.for_problem(problem), leap=_LEAP), ledger.best
     lanes = _begin(method, problem, start, wanted)
-    ledger, lanes = fused(partial(drive, method, problem, ledger, lanes))
+    ledger, lanes = drive(method, problem, ledger, lanes)
     end, stalled = method.standing(lanes), jnp.array(False)
     if problem.limits is not None:
         # A descent that stalled on a kink gains when it is restarted. One that is done does not.

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..core import random
 from ..core.arrays import argmin, row, select, where
-from ..core.ledger import Answer, Entry, Ledger, Query
+from ..core.ledger import Entry, Ledger, Query
 from ..core.method import Around, Method, Outcome, Stepper, repeat
 from ..core.problem import Problem
 from ..methods.noise.averaging import Averaging
@@ -29,8 +29,6 @@ _EXPLORED, _RACED, _REFINED = 0.35, 0.45, 0.92
 _STRETCHES = 8
 #: The refined point rests on far more values than the last race, so it starts this far ahead.
 _HEAD_START = 2.0
-#: The price of missing the constraints, in units of the objective's variation.
-_PRICE = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +93,7 @@ class ExploreAndAverage(Method):
             _, state, leader, least = carry
             points = self._feasible(problem, method.ask(problem, state).points)
             ledger, answer = problem.evaluate(ledger, Query(points))
-            answer = _priced(problem, answer)
+            answer = answer._replace(values=problem.priced(answer.objective, answer.violation))
             lane = argmin(answer.values)
             rival = row(points, lane), row(answer.values, lane)
             best = select(rival[1] < least, rival, (leader, least))
@@ -109,13 +107,6 @@ class ExploreAndAverage(Method):
         if (restrictions := self.restrictions) is None or (limits := problem.limits) is None:
             return points
         return jax.vmap(lambda point: restrictions.nearest(limits, point))(points)
-
-
-def _priced(problem: Problem, answer: Answer) -> Answer:
-    if problem.limits is None:
-        return answer
-    price = _PRICE * problem.limits.objective_unit
-    return answer._replace(values=answer.objective + price * jnp.sqrt(answer.violation))
 
 
 def _raced(problem: Problem, ledger: Ledger, points: Array, until: Array) -> tuple[Ledger, Any]:

@@ -30,6 +30,7 @@ class Comparison(NamedTuple):
     problem: Problem
     typical: Array | None = None  # a value from before any descent
     ordinary: Array | None = None  # a minimum that came easily
+    resolution: Array | None = None  # of a descent by differences
 
     def margin(self, value: Array) -> Array:
         """How far apart two descents into a minimum of this value may end."""
@@ -37,6 +38,8 @@ class Comparison(NamedTuple):
         if self.typical is not None:
             depth = where(self.typical < jnp.inf, jnp.abs(self.typical - value), 0)
             margin += by_precision(value, *_DEPTH) * depth
+        if self.resolution is not None:
+            margin += self.resolution
         if self.problem.limits is not None:
             margin += self.problem.limits.objective_tolerance
         return where(jnp.isfinite(value), margin, 0)

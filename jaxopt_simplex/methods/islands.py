@@ -18,6 +18,7 @@ from ..core.arrays import MAX_COUNT, row, where
 from ..core.ledger import Crossing, Entry, Ledger, best_of
 from ..core.method import Around, Outcome, repeat
 from ..core.problem import Problem
+from ..core.result import Effort
 
 #: The state of a search, which has a flag `done`.
 State = TypeVar("State", bound=Any)
@@ -49,6 +50,7 @@ class Islands(Around):
             index, left = lax.axis_index(axes), whole.budget - whole.nfev
             share = left // islands + (index < left % islands).astype(jnp.int32)
             own = whole._replace(nfev=jnp.int32(0), budget=share, history=None)
+            own = own._replace(stages=jax.tree.map(jnp.zeros_like, whole.stages))
             link = _Link(axes, whole, problem.observe)
             posed = dataclasses.replace(problem, link=link, observe=None)
             seed = random.fold(seed, index)
@@ -117,6 +119,12 @@ def _pooled(link: _Link, whole: Ledger, everyone: Ledger) -> Ledger:
         below, above = _best(crossing.below), _best(crossing.above)
         crossing = Crossing(below, above, jnp.nanmin(crossing.slack), crossing.wanted[0])
     pooled = whole._replace(best=_best(everyone.best), nfev=nfev, crossing=crossing).marked()
+    if whole.stages is not None:
+        finder, stages = best_of(everyone.best.value, everyone.best.violation), {}
+        for name, (spent, found) in everyone.stages.items():  # type: ignore[union-attr]
+            spent = link.whole.stages[name].nfev + jnp.sum(spent, dtype=jnp.int32)  # type: ignore[index]
+            stages[name] = Effort(spent, row(found, finder))
+        pooled = pooled._replace(stages=stages)
     return pooled if link.observe is None else link.observe(pooled, nfev - whole.nfev)
 
 

@@ -12,7 +12,7 @@ from ..core.arrays import PyTree
 from ..core.checks import assign, enforce, float_dtype, is_traced
 from ..core.result import Result
 from ..defaults.local_descent import LocalDescent
-from ..defaults.multistart import Multistart
+from ..defaults.portfolio.search import Portfolio
 from ..domains import values
 from ..domains.choice import Choice
 from ..domains.declare import Integer
@@ -75,7 +75,7 @@ def _relayed(
 def _check(functions: list[Any], options: Options) -> None:
     parts, dtype = parts_of(options.domain)[0], float_dtype((options.domain, options.starts))
     enforce(part._exact_in(dtype) for part in parts if isinstance(part, Integer))
-    if not isinstance(options.method, LocalDescent | Multistart | None):
+    if not isinstance(options.method, LocalDescent | Portfolio | None):
         raise ValueError(
             f"{type(options.method).__name__} moves continuous variables only, and the domain has "
             "an Integer or a Choice. Leave method out, or use js.LocalDescent()."

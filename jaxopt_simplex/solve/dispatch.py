@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from ..core.result import Result
+from ..defaults.portfolio.search import Portfolio
 from ..host.black_box import BlackBox, workers_of
 from ..host.call import HostCall
 from ..host.interrupt import interruptible, new_switch
@@ -35,7 +36,7 @@ def dispatch(
     options = planned(options, any(box.both is None for box in boxes))
     direct = at_top_level()
     local = direct and _on_one_cpu(options, (args, options))
-    stepped = (direct and bool(boxes)) or (local and options.method is None)
+    stepped = (direct and bool(boxes)) or (local and isinstance(options.method, Portfolio | None))
     request = quietly(trace_request, fun, constraints, args, options, stepped)
     # The functions may close over arrays that lie elsewhere.
     local = local and _on_one_cpu(options, request.calls)

@@ -4,20 +4,17 @@ import dataclasses
 
 from ..core.method import Method
 from ..core.problem import Problem
-from ..defaults import opening
 from ..defaults.choose_support import ChooseSupport
-from ..defaults.derivative_free import DerivativeFree
 from ..defaults.discrete import for_discrete
 from ..defaults.few_calls import FewCalls, plan_for
 from ..defaults.find_level import FindLevel
 from ..defaults.local_descent import LocalDescent
-from ..defaults.multistart import Multistart
 from ..defaults.noisy import ExploreAndAverage
+from ..defaults.portfolio.search import Portfolio
 from ..defaults.zoom import Zoom
 from ..domains.product import parts_of
 from ..methods.chain import Chain
 from ..methods.islands import Islands
-from ..methods.local import levenberg_marquardt
 from ..methods.surrogate.feasibility import Restrictions
 from ..tasks.task import Options, Task
 
@@ -43,17 +40,12 @@ def method_for(task: Task, problem: Problem) -> Method:
 
     if method is None and (task.options.plan or task.options.noisy):
         return _without_differences(task, problem, zoomed(LocalDescent(), True))
-    # Residuals give a black box a model of its curvature, which is worth their differences.
-    descends = task.differentiable or (task.bounds is None and levenberg_marquardt.suits(problem))
     gapped = any(getattr(part, "_gapped", False) for part in parts_of(task.options.domain)[0])
     if method is None and gapped and task.differentiable and task.options.target is None:
-        return zoomed(ChooseSupport(spread(Multistart())), False)
-    method = method or (Multistart() if descends else DerivativeFree())
-    # Constraints enter the problem only when `Zoom` has calibrated them, which is after an opening.
-    free = task.bounds is None
-    if free and isinstance(method, Multistart) and method.polish and opening.pays(problem):
-        return opening.Opened(spread(dataclasses.replace(method, opened=True)), None, hinted)
-    if isinstance(method, Multistart | DerivativeFree):
+        return zoomed(ChooseSupport(spread(Portfolio())), False)
+    method = method or Portfolio()
+    if isinstance(method, Portfolio):
+        method = dataclasses.replace(method, gradients=task.differentiable)
         return zoomed(spread(method), False)
     return staged(method)
 

@@ -10,9 +10,8 @@ from jax import Array
 
 from ..core.checks import whole
 from ..core.problem import Problem
-from ..defaults.multistart import Multistart
+from ..defaults.portfolio.search import Portfolio
 from ..domains.product import parts_of
-from ..staging.compiler import inside_jit
 from ..staging.device import Device, as_mesh, automatic, bytes_for_each, most_lanes
 from ..tasks.task import Task
 
@@ -26,7 +25,7 @@ _ENTRIES = 2**25
 
 def placement(lanes: Any, mesh: Any, method: Any, budget: Any, copies: int, data: Any) -> Any:
     """The fields of `Options` that say where, checked."""
-    mesh, default = as_mesh(mesh), method is None or isinstance(method, Multistart)
+    mesh, default = as_mesh(mesh), method is None or isinstance(method, Portfolio)
     if not default and (lanes is not None or mesh is not None):
         raise ValueError(
             "lanes and mesh are for the default, so leave method out. To widen a named method, "
@@ -46,7 +45,6 @@ def placement(lanes: Any, mesh: Any, method: Any, budget: Any, copies: int, data
         "most_lanes": most_lanes(device, budget, copies) if default else 0,
         "mesh": None if mesh is None else automatic(mesh),
         "device": device,
-        "nested": inside_jit(),
     }
 
 

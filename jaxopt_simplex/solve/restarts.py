@@ -22,7 +22,7 @@ from ..core.arrays import (
 from ..core.ledger import Crossing, Ledger, Query, open_ledger, rounding
 from ..core.method import Method
 from ..core.problem import Problem
-from ..core.result import History, Result
+from ..core.result import Effort, History, Result
 from ..core.space import Space
 from ..defaults.few_calls import FewCalls
 from ..defaults.noisy import Remeasured
@@ -33,7 +33,7 @@ from ..host.clock import Clock, out_of_time, refuse_mapping, start_clock, watchi
 from ..host.interrupt import heeding
 from ..host.progress import reporting
 from ..methods.constrained.augmented_lagrangian import meeting_constraints
-from ..staging.kernel import fusing
+from ..staging.device import bytes_for_each
 from ..tasks.constraints import calibrate
 from ..tasks.task import Task
 from ..tasks.verdict import Copy, conclude, summarise
@@ -43,8 +43,7 @@ from .placement import widened
 
 def run(task: Task) -> Result:
     """The result of a task."""
-    # A direct call mostly waits for its compiling, which fusing would lengthen by a quarter.
-    with tracing_for(task.options.device.platform), fusing(task.options.nested):
+    with tracing_for(task.options.device.platform):
         return _run(task, widened(task, task.problem()))
 
 
@@ -68,7 +67,8 @@ def _run(task: Task, problem: Problem) -> Result:
         share = where(task.valid & (index < copies), share, 0)
         start = _start(problem.space, given, index, seed, copies)
         ledger = _open(task, problem, start, share - covariance.reserve(problem, share))
-        ledger = with_clock(ledger, clock)
+        efforts = dict.fromkeys(method.stage_names(), Effort(jnp.int32(0), jnp.array(False)))
+        ledger = with_clock(ledger._replace(stages=efforts or None), clock)
         observe = heeding(options.switch, watching(options.seconds, observer(index)))
         outside = problem.outside and functools.partial(problem.outside, restart=(index, budget))
         posed = dataclasses.replace(problem, observe=observe, outside=outside)
@@ -88,17 +88,28 @@ def _run(task: Task, problem: Problem) -> Result:
 
     # Copies of a default differ widely in length and already fill a CPU, so they take turns.
     turns = task.outside is not None or (options.method is None and not accelerated())
-    bytes_each = method.working_set(problem) * task.dtype.itemsize
-    chunk = 1 if turns else max(1, options.device.room // bytes_each)
+    chunk = 1 if turns or copies == 1 else options.device.room // _bytes_each(task, method, problem)
     with reporting(task, budget) as (observer, finish):
         if options.seconds is None:
-            result = conclude(problem.space, _map(one, copies, chunk), task.valid)
+            result = conclude(problem.space, _map(one, copies, max(chunk, 1)), task.valid)
         else:
             result = _against_the_clock(task, problem, one)
         return finish(dataclasses.replace(result, nfev=result.nfev + options.spent))
 
 
 solve_task = differentiable(run)
+
+
+def _bytes_each(task: Task, method: Method, problem: Problem) -> int:
+    """What one copy holds: its own state, and the functions' arrays at each point of a batch."""
+    space = problem.space
+
+    def merit(point: Array) -> Array:
+        return jnp.sum(jnp.append(*task.measure(space.decode(point))))
+
+    sloped = task.differentiable and method.needs_gradients
+    each = bytes_for_each(jax.grad(merit) if sloped else merit, space.center)
+    return method.working_set(problem) * task.dtype.itemsize + each * method.width(problem)
 
 
 def _against_the_clock(task: Task, problem: Problem, one: Any) -> Result:

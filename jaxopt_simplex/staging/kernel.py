@@ -1,17 +1,15 @@
 """A hint that makes XLA compile a small loop into one CPU kernel.
 
 XLA runs a loop's body as separate kernels, at 50 ns or more each, unless the whole loop is tiny. A
-two-variable Nelder–Mead solve is just too large for that, and ran 30 times slower for it; the
-default in ten variables ran two to three times slower. The hint is the attribute that XLA itself
+two-variable Nelder–Mead solve is just too large for that, and ran 30 times slower for it.
+ The hint is the attribute that XLA itself
 gives to tiny loops. It is given only to programs of plain arithmetic on small arrays, since XLA
 cannot put library calls or collectives in such a kernel, and only on the versions of JAX where it
 has been tried: elsewhere the loop is just slower.
 """
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -33,8 +31,6 @@ _LARGEST = 4000
 #: And in the state of a loop that is written to be one kernel.
 _SMALL = 256
 _TRIED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
-#: On JAX 0.12, the default's pieces as kernels compiled 60% longer and ran no faster.
-_FUSING_PAYS = jax.__version_info__[:2] == (0, 10)
 _DTYPES = ("bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64")
 _PLAIN = frozenset(
     """
@@ -53,8 +49,6 @@ _PLAIN = frozenset(
 _WITHOUT_LIBRARIES = _PLAIN | {"dot_general"}
 _LARGEST_WITHOUT_LIBRARIES = 2**14
 
-_fusing = contextvars.ContextVar("fusing", default=False)
-
 
 def suits_kernel(numbers: int) -> bool:
     """Whether a loop whose largest array holds this many numbers may become one kernel."""
@@ -65,21 +59,6 @@ def suits_kernel(numbers: int) -> bool:
 def _undivided(mesh: Any) -> bool:
     """Whether XLA has no axis of `mesh` to share the work over."""
     return bool(mesh.empty or mesh.are_all_axes_manual)
-
-
-@contextlib.contextmanager
-def fusing(wanted: bool) -> Iterator[None]:
-    """Say whether `fused` is to make kernels while a solve is traced."""
-    token = _fusing.set(wanted and _FUSING_PAYS)
-    try:
-        yield
-    finally:
-        _fusing.reset(token)
-
-
-def fused(compute: Callable[[], T]) -> T:
-    """`compute()`, a piece of a larger solve, as one kernel if that is wanted and safe."""
-    return one_kernel(compute) if _fusing.get() else compute()
 
 
 def one_kernel(compute: Callable[[], T], *, in_turn: bool = False) -> T:

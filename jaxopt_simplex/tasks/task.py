@@ -62,7 +62,6 @@ class Options:
     most_lanes: int = static()  # that it may then take; 0 for its own narrow width
     mesh: Mesh | None = static()
     device: Device = static()
-    nested: bool = static()  # it is part of a program that the caller compiles
     progress: bool = static()
     history: bool = static()
     noisy: bool = static()

@@ -27,6 +27,7 @@ class Copy(NamedTuple):
     history: History | None
     clock: Any = None
     noise_seen: Array | None = None
+    stages: Any = None
 
 
 def summarise(
@@ -56,7 +57,7 @@ def summarise(
     if bounds is not None:
         values = best.constraints * (1 if problem.limits is None else problem.limits.unit)
         excess = jnp.max(jnp.abs(values - jnp.clip(values, bounds.lower, bounds.upper)))
-    kept = ledger.history, ledger.clock, ledger.noise_seen
+    kept = ledger.history, ledger.clock, ledger.noise_seen, ledger.stages
     return Copy(best, status, excess, ledger.nfev, outcome, *kept)
 
 
@@ -83,5 +84,6 @@ def conclude(space: Space, copies: Copy, valid: Array) -> Result:
         fun_stderr=winner.outcome.stderr,
         noise_seen=None if copies.noise_seen is None else copies.noise_seen.any(),
         hits=winner.outcome.hits,
+        stages=winner.stages,
         **(fit or {}),
     )

@@ -137,6 +137,9 @@ class NelderMead(Method):
         outcome = self.outcome(problem, state)
         return ledger, outcome._replace(converged=outcome.converged & ~ledger.exhausted)
 
+    def width(self, problem: Problem) -> int:
+        return 1
+
     def _iteration(self, problem: Problem) -> "_Iteration":
         space, n = problem.space, max(problem.space.dim, 2)
         tol = by_precision(space.width, 1e-8, 1e-5) if self.tol is None else self.tol

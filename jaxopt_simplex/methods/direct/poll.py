@@ -19,7 +19,6 @@ from ...core.ledger import Answer, Entry, Ledger, Query
 from ...core.method import repeat
 from ...core.problem import Problem
 from ...core.space import Space
-from ...staging.kernel import fused
 from ..comparison import Comparison, ahead
 from ..discrete.neighbours import poll_neighbours
 
@@ -92,7 +91,7 @@ def examine(
     Integers and choices are held meanwhile, and then moved one at a time.
     """
     if not problem.space.discrete.any():
-        return fused(lambda: _examine_continuous(problem, ledger, whole, reach, far))
+        return _examine_continuous(problem, ledger, whole, reach, far)
     held, whole = problem.hold(ledger.best.point), jnp.where(problem.space.discrete, 0, whole)
     ledger, found = _examine_continuous(held, ledger, whole, reach, far)
     base = ledger.best

@@ -6,19 +6,19 @@ strategy with asynchronous strategy updates". A whole batch in order gives plain
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...core import loops, random
-from ...core.arrays import count, row, select, where
+from ...core.arrays import count, select, where
 from ...core.ledger import Answer
 from ...core.problem import Problem
 from ...core.space import Space
 from . import cma
-from .evolution import Evolution, Runs
+from .evolution import Evolution, Run, Runs, noted
 
 #: The step size, in spreads, with which a run takes up a best point from elsewhere.
 _ADOPTED_SIGMA = 0.1
@@ -27,15 +27,13 @@ _ADOPTED_SIGMA = 0.1
 class Tickets(NamedTuple):
     """Where each point of a batch came from."""
 
-    wanted: Array  # the point before its projection
     draws: Array
-    controls: Array
-    herding: Array
+    wanted: Array  # the point before its projection
     run: Array  # how many runs had ended; -1 for a point that evolution did not propose
 
 
 class Returns(NamedTuple):
-    """Points that are back, until they make a batch: a row for each of the two populations."""
+    """Points that are back, until they make a batch."""
 
     tickets: Tickets
     points: Array
@@ -48,86 +46,50 @@ class Returns(NamedTuple):
 class _Replayed(Evolution):
     tickets: Tickets
 
-    def _propose(self, space: Space, state: Runs) -> tuple[Array, Array, Array]:
-        return self.tickets[:3]
+    def propose(self, space: Space, state: Runs) -> tuple[Array, Array]:
+        return self.tickets[:2]
 
 
 def no_returns(tickets: Tickets) -> Returns:
-    both = jax.tree.map(lambda a: jnp.zeros((2, *a.shape), a.dtype), tickets)
-    return Returns(both, both.wanted, both.wanted[..., 0], jnp.zeros(2, jnp.int32), jnp.int32(-1))
+    blank = jax.tree.map(jnp.zeros_like, tickets)
+    return Returns(blank, blank.wanted, blank.wanted[:, 0], jnp.int32(0), jnp.int32(-1))
 
 
 def issue(space: Space, runs: Runs, batch: int, usual: Array, salt: Array) -> Tickets:
     """A batch of tickets: evolution's `usual` one, or else one that differs for each `salt`."""
-    seed = random.fold(runs.seed, salt + 3)
-    # The first batch of all holds the start, and a new population's holds its members.
-    varied = runs._replace(seed=seed, spent=runs.spent + 1)
-    wanted, draws, controls = Evolution(batch)._propose(space, select(usual, runs, varied))
-    founding = ~usual & runs.herding & runs.herd.founding
-    wanted = where(founding, space.sample(seed, batch), wanted)
-    marks = (jnp.broadcast_to(mark, (batch,)) for mark in (runs.herding, runs.tally.runs))
-    return Tickets(wanted, draws, controls, *marks)
+    # The first batch of all holds the start.
+    varied = runs._replace(seed=random.fold(runs.seed, salt + 3), spent=runs.spent + 1)
+    proposal = Evolution(batch).propose(space, select(usual, runs, varied))
+    return Tickets(*proposal, jnp.broadcast_to(runs.tally.runs, (batch,)))
 
 
 def hand_in(
     problem: Problem, runs: Runs, returns: Returns, tickets: Tickets, answer: Answer
 ) -> tuple[Runs, Returns]:
-    """Take the lanes that were evaluated, and tell evolution each batch that they complete."""
-    batch = len(tickets.run)
+    """Take the lanes that were evaluated, and tell evolution the batch that they complete."""
+    batch, current = len(tickets.run), answer.evaluated & (tickets.run == runs.tally.runs)
+    places = where(current, returns.length + jnp.cumsum(current, dtype=jnp.int32) - 1, 2 * batch)
 
-    def one_population(carry: tuple[Runs, Returns], kind: Array) -> tuple[Any, None]:
-        runs, returns = carry
-        mine = answer.evaluated & (tickets.herding == (kind == 1))
-        mine &= tickets.run == runs.tally.runs
-        length = returns.length[kind]
-        places = where(mine, length + jnp.cumsum(mine, dtype=jnp.int32) - 1, 2 * batch)
+    def joined(old: Array, new: Array) -> Array:
+        return jnp.concatenate([old, new]).at[places].set(new, mode="drop")
 
-        def joined(old: Array, new: Array) -> Array:
-            return jnp.concatenate([row(old, kind), new]).at[places].set(new, mode="drop")
-
-        queue = jax.tree.map(joined, returns[:3], (tickets, answer.points, answer.values))
-        head, rest = (
-            jax.tree.map(part, queue) for part in (lambda a: a[:batch], lambda a: a[batch:])
-        )
-        length += count(mine)
-        full = length >= batch
-        told = loops.cond(
-            full, lambda: _tell(problem, runs, answer, kind == 1, *head), lambda: runs
-        )
-        kept = jax.tree.map(lambda a, b: a.at[kind].set(b), returns[:3], select(full, rest, head))
-        lengths = returns.length.at[kind].set(where(full, length - batch, length))
-        lengths = where(told.tally.runs > runs.tally.runs, 0, lengths)
-        return (told, Returns(kept[0], kept[1], kept[2], lengths, returns.issued_at)), None
-
-    return loops.scan(one_population, (runs, returns), jnp.arange(2, dtype=jnp.int32))[0]
+    queue = jax.tree.map(joined, returns[:3], (tickets, answer.points, answer.values))
+    head, rest = (jax.tree.map(part, queue) for part in (lambda a: a[:batch], lambda a: a[batch:]))
+    length = returns.length + count(current)
+    full, whole = length >= batch, answer._replace(points=head[1], values=head[2])
+    told = loops.cond(
+        full, lambda: _Replayed(batch, head[0]).tell(problem, runs, whole), lambda: runs
+    )
+    length = where(told.tally.runs > runs.tally.runs, 0, where(full, length - batch, length))
+    tickets, points, values = select(full, rest, head)
+    return told, Returns(tickets, points, values, length, returns.issued_at)
 
 
 def take_up(space: Space, runs: Runs, point: Array, value: Array) -> Runs:
-    """Begin the Gaussian's run again at a best point that evolution did not find."""
+    """Begin the run again at a best point that evolution did not find."""
     sigma, old = jnp.full_like(value, _ADOPTED_SIGMA), runs.gaussian
-    runs = Evolution(1).adopt(runs, point, value, jnp.zeros_like(value), jnp.array(False))
-    watch = runs.gaussian_watch._replace(
-        point=point, value=value, median=jnp.inf + sigma, stale=jnp.int32(0), calm=jnp.int32(0)
-    )
-    gaussian = cma.begin(space, old, point, sigma, old.population)
-    return runs._replace(gaussian=gaussian, gaussian_watch=watch)
-
-
-def _tell(
-    problem: Problem,
-    runs: Runs,
-    answer: Answer,
-    herding: Array,
-    tickets: Tickets,
-    points: Array,
-    values: Array,
-) -> Runs:
-    evolution, answer = (
-        _Replayed(len(values), tickets),
-        answer._replace(points=points, values=values),
-    )
-    told = evolution.tell(problem, runs._replace(herding=herding), answer)
-    # Only the end of a generation decides whose turn it is.
-    return told._replace(
-        herding=where(told.generations > runs.generations, told.herding, runs.herding)
+    return runs._replace(
+        gaussian=cma.begin(space, old, point, sigma, old.population),
+        run=Run.at(point, runs.run.kind)._replace(value=value),
+        tally=noted(runs, point, value, jnp.zeros_like(value), jnp.array(False)),
     )

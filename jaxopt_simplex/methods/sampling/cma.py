@@ -102,8 +102,8 @@ def gather(state: Gaussian, draws: Array, outside: Array, values: Array) -> Gaus
     )
 
 
-def adapt(space: Space, state: Gaussian, patient: bool = False) -> tuple[Gaussian, Summary]:
-    """Learn from a full generation. If `patient`, the step size has the tutorial's damping."""
+def adapt(space: Space, state: Gaussian) -> tuple[Gaussian, Summary]:
+    """Learn from a full generation."""
     n, dtype, draws = max(space.dim, 1), state.mean.dtype, state.draws
     population = state.population.astype(dtype)
     present = jnp.arange(len(draws), dtype=jnp.int32) < state.population
@@ -127,7 +127,7 @@ def adapt(space: Space, state: Gaussian, patient: bool = False) -> tuple[Gaussia
     length = jnp.sqrt(inner(path, path)) / (n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
     # Half the tutorial's damping, which took a seventh fewer evaluations on rugged functions.
     damping = 0.5 + jnp.maximum(jnp.sqrt((mass - 1) / (n + 1)) - 1, 0)
-    damping = (2 if patient else 1) * damping + path_rate
+    damping += path_rate
 
     # A long path means that sigma is too small, which is no news about the shape.
     damped_path = path / jnp.maximum(length / 2, 1)

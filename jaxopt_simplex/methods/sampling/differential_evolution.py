@@ -1,79 +1,123 @@
-"""Differential evolution (Storn and Price), a batch of members at a time.
+"""Differential evolution with a population that shrinks as its evaluations run out.
 
-Each member carries its own step and crossover rate, and keeps new ones that succeed: Brest,
-Greiner, Bošković, Mernik and Žumer, "Self-adapting control parameters in differential evolution".
-The rates start low, because changing few coordinates at once is what covariance adaptation cannot
-do: it solves multimodal functions whose variables barely interact.
+It is Tanabe and Fukunaga's L-SHADE ("Improving the search performance of SHADE using linear
+population size reduction"): each member steps toward one of the best and along the difference of
+two others, with a step F and a crossover rate CR drawn near those that have lately succeeded.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...core import random
-from ...core.arrays import argmin, once, row, select, where
-from ...core.space import Space
-from .generation import Summary, put, ranks_of, summarise
-
-#: How often a member tries new controls.
-_RENEWAL = 0.1
+from ...core.arrays import divide, once, row, select, where
+from ...core.ledger import Answer, Query
+from ...core.method import Stepper
+from ...core.problem import Problem
+from ...core.reductions import sums
 
 
 class Population(NamedTuple):
-    """The members. Their number is a multiple of the batch."""
+    """The members, best first. Those past `size` have been dropped."""
 
     points: Array
     values: Array
-    controls: Array  # (members, 2): the step F, from 0.1 to 1 as 0 to 1, and the crossover rate CR
-    filled: Array  # the members that have had their turn in this generation
-    founding: Array  # the points themselves are still to be evaluated
+    former: Array  # members that were replaced, which keep the differences diverse
+    memory: Array  # (generations, 2): the means of the F and the CR that succeeded
+    size: Array
+    first_size: Array
+    generation: Array  # in the first, the members themselves are evaluated
+    spent: Array
+    length: Array  # the evaluations that the run is to take
+    seed: Array
 
 
-def begin(points: Array) -> Population:
-    """A population of unevaluated points."""
-    values = jnp.full(len(points), jnp.inf, points.dtype)
-    controls = jnp.broadcast_to(jnp.array([0.5, 0.1], points.dtype), (len(points), 2))
-    return Population(points, values, controls, jnp.int32(0), jnp.array(True))
+@dataclasses.dataclass(frozen=True)
+class DifferentialEvolution(Stepper[Population]):
+    """A batch is a generation, in `capacity` rows."""
+
+    capacity: int
+    last_size: int = 6
+    elite: float = 0.11  # the share of the members that others step toward
+    remembered: int = 6  # generations
+    scatter: float = 0.1  # of F and CR about a remembered mean
+
+    def begin(self, points: Array, size: Array, length: Array, seed: Array) -> Population:
+        """A run of `length` evaluations, from the first `size` of the `points`."""
+        values, none = jnp.full(self.capacity, jnp.inf, points.dtype), jnp.int32(0)
+        memory = jnp.full((self.remembered, 2), 0.5, points.dtype)
+        return Population(points, values, points, memory, size, size, none, none, length, seed)
+
+    def ask(self, problem: Problem, state: Population) -> Query:
+        x, (_, picks, genes), (step, rate) = state.points, self._luck(state), self._controls(state)
+        size = state.size.astype(x.dtype)
+        ranges = jnp.stack([jnp.maximum(self.elite * size, 2), size, size])
+        good, plus, minus = (picks[:3] * ranges[:, None]).astype(jnp.int32)
+        minus = select(picks[3] < 0.5, _rows(x, minus), _rows(state.former, minus))
+        mutants = x + step[:, None] * (_rows(x, good) - x + _rows(x, plus) - minus)
+        # Half way to a face, where clipping would pile members up on it.
+        lower, upper = problem.space.lower[None], problem.space.upper[None]
+        mutants = where(mutants < lower, (lower + x) / 2, mutants)
+        mutants = where(mutants > upper, (upper + x) / 2, mutants)
+        crossed = genes <= jnp.maximum(rate[:, None], genes.min(axis=1, keepdims=True))
+        trials = problem.space.project(where(crossed & (state.generation > 0), mutants, x))
+        return Query(once(trials), self._present(state.size))
+
+    def tell(self, problem: Problem, state: Population, answer: Answer) -> Population:
+        (step, rate), dtype = self._controls(state), state.values.dtype
+        won = (answer.values < state.values) & (state.values < jnp.inf)
+        gains = where(won, state.values - answer.values, 0)
+        gains = divide(gains, jnp.max(gains))
+        moments = sums(gains * step**2, gains * step, gains * rate**2, gains * rate)
+        means = jnp.stack([divide(*moments[:2]), divide(*moments[2:])])
+        slot = jnp.arange(self.remembered, dtype=jnp.int32) == state.generation % self.remembered
+        memory = select(slot & won.any(), means[None], state.memory)
+
+        spent = state.spent + state.size
+        left = jnp.maximum(1 - spent.astype(dtype) / state.length.astype(dtype), 0)
+        extra = left * (state.first_size - self.last_size).astype(dtype)
+        size = jnp.minimum(self.last_size + jnp.round(extra).astype(jnp.int32), state.size)
+        taken = answer.evaluated & (answer.values <= state.values)
+        points, values = select(taken, (answer.points, answer.values), state[:2])
+        order = jnp.argsort(values)
+        return state._replace(
+            points=_rows(points, order),
+            values=where(self._present(size), _rows(values, order), jnp.inf),
+            former=select(won, state.points, state.former),
+            memory=memory,
+            size=size,
+            generation=state.generation + 1,
+            spent=spent,
+        )
+
+    def done(self, state: Population) -> Array:
+        return state.spent >= state.length
+
+    def spread(self, state: Population) -> Array:
+        """The range of the values in the better half; inf while that holds a failure."""
+        median = row(state.values, state.size // 2)
+        return where(median < jnp.inf, median - state.values[0], jnp.inf)
+
+    def _present(self, size: Array) -> Array:
+        return jnp.arange(self.capacity, dtype=jnp.int32) < size
+
+    def _luck(self, state: Population) -> tuple[Array, Array, Array]:
+        """Uniform numbers for the controls, the donors and the crossover of this generation."""
+        (count, size), seed = state.points.shape, random.fold(state.seed, state.generation)
+        luck = random.uniform(seed, (7, count), state.points.dtype)
+        return luck[:3], luck[3:], random.uniform(~seed, (count, size), state.points.dtype)
+
+    def _controls(self, state: Population) -> tuple[Array, Array]:
+        """F from a Cauchy distribution that is cut to (0, 1], and CR from a logistic one."""
+        slot, first, second = self._luck(state)[0]
+        step, rate = _rows(state.memory, (slot * self.remembered).astype(jnp.int32)).T
+        least = jnp.arctan(-step / self.scatter)
+        step += self.scatter * jnp.tan(least + first * (jnp.pi / 2 - least))
+        rate += self.scatter * 0.55 * jnp.log(second / (1 - second))
+        return once((jnp.clip(step, 0, 1), jnp.clip(rate, 0, 1)))
 
 
-def propose(state: Population, seed: Array, batch: int) -> tuple[Array, Array]:
-    """The controls for the next members' trials, and the trials, which may lie outside."""
-    members, size = state.points.shape
-    parents, _, controls = _next(state, batch)
-    luck = once(random.uniform(seed, (batch, size + 7), parents.dtype))
-    renew, fresh, picks, genes = lax.split(luck, (2, 2, 3, size), axis=1)
-    controls = where(renew < _RENEWAL, fresh, controls)
-    # The third donor is a nonzero distance round the population from the second.
-    base, plus, shift = (picks.T * (members - 1e-3)).astype(jnp.int32)
-    minus = lax.rem(plus + jnp.maximum(shift, 1), jnp.int32(members))
-    donors = state.points.at[jnp.stack([base, plus, minus])].get(mode="promise_in_bounds")
-    mutants = donors[0] + (0.1 + 0.9 * controls[:, :1]) * (donors[1] - donors[2])
-    crossed = genes <= jnp.maximum(controls[:, 1:], genes.min(axis=1, keepdims=True))
-    return controls, where(crossed & ~state.founding, mutants, parents)
-
-
-def gather(state: Population, controls: Array, points: Array, values: Array) -> Population:
-    """Let each trial replace its parent if it is no worse."""
-    old = _next(state, len(values))
-    kept = select(values <= old[1], (points, values, controls), old)
-    points, values, controls = (
-        put(whole, part, state.filled) for whole, part in zip(state[:3], kept, strict=True)
-    )
-    return Population(points, values, controls, state.filled + len(kept[1]), state.founding)
-
-
-def adapt(space: Space, state: Population) -> tuple[Population, Summary]:
-    """Close a generation."""
-    better = ranks_of(state.values) < len(state.values) // 2
-    best = row(state.points, argmin(state.values))
-    extent = jnp.max(where(better[:, None], jnp.abs(state.points - best[None]), 0), axis=0)
-    closed = state._replace(filled=jnp.int32(0), founding=jnp.array(False))
-    return closed, summarise(space, state.values, better, best, extent)
-
-
-def _next(state: Population, batch: int) -> tuple[Array, ...]:
-    return tuple(
-        lax.dynamic_slice_in_dim(array, state.filled, batch, allow_negative_indices=False)
-        for array in state[:3]
-    )
+def _rows(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)

@@ -12,28 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import loops, random
+from ...core import random
 from ...core.arrays import divide, eps, matmul, once, power_of_two, where
 from ...core.ledger import Answer, Ledger, Query
 from ...core.method import Stepper, drive
 from ...core.problem import Problem
 from ...core.space import Space
-from ...staging.kernel import fused
-
-#: The most variables. A fit costs their cube.
-MAX_SIZE = 200
-#: The half-width of a cloud, in spreads. A wider one is folded at the faces, which adds leverage.
-_RADIUS = 0.22
-#: The first cloud has this many points for each variable, and thirty more. A later one adds this
-#: share to the pool, but no more than a dozen first ones.
-_FIRST_CLOUD, _GROWTH = 16, 0.4
-#: The weight left to older clouds at each fit: they lay further from the bottom.
-_KEPT = 0.9
-#: The damping, as a share of the noise in the fitted matrix.
-_DAMPING = 0.9
-#: A ripple is stretched if its metric has the effective rank of this share of the directions, or
-#: less. A condition number of 10 gives 0.7, and the noise of a first cloud 0.95.
-_ROUND = 0.85
 
 
 class Pool(NamedTuple):
@@ -42,8 +26,6 @@ class Pool(NamedTuple):
     center: Array
     moments: Array  # the sum of vvᵀ for v = (1, offset from `center`, gradient), both per spread
     unit: Array  # of the gradients; 0 until one is seen
-    inverse: Array  # an inverse Hessian for a descent from `center`
-    root: Array  # maps a ball to one in which the ripple is round, with long axes of about 1
     owed: Array  # batches
     seed: Array
 
@@ -51,41 +33,35 @@ class Pool(NamedTuple):
     def empty(cls, space: Space, seed: Array) -> "Pool":
         center = space.center
         moments = jnp.zeros((2 * len(center) + 1,) * 2, center.dtype)
-        inverse = jnp.zeros(2 * center.shape, center.dtype)
-        root = jnp.eye(space.dim, dtype=center.dtype)
-        return cls(center, moments, moments[0, 0], inverse, root, jnp.int32(0), seed)
-
-
-def stretched(pool: Pool) -> Array:
-    """Whether the ripple is clearly not round."""
-    return jnp.sum(pool.root**2) < _ROUND * len(pool.root)
-
-
-def grow(
-    problem: Problem, ledger: Ledger, pool: Pool, batch: int, wanted: Array
-) -> tuple[Ledger, Pool]:
-    """Add a cloud and fit again, if that is `wanted`."""
-    number, first = pool.moments[0, 0], _FIRST_CLOUD * (problem.space.size + 30)
-    owed = jnp.ceil(jnp.clip(_GROWTH * number, first, 12 * first) / batch).astype(jnp.int32)
-    pool = pool._replace(owed=where(wanted, owed, 0))
-    ledger, pool = fused(lambda: drive(_Pooling(batch), problem, ledger, pool))
-    return ledger, loops.seldom(
-        wanted & ~ledger.stopped, lambda own: _refit(problem.space, own), pool
-    )
+        return cls(center, moments, moments[0, 0], jnp.int32(0), seed)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Pooling(Stepper[Pool]):
-    """Add the clouds that are owed to the pool."""
+class Pooling(Stepper[Pool]):
+    """Adds clouds to the pool, `batch` points at a time."""
 
     batch: int
+    #: The half-width of a cloud, in spreads. A wider one is folded at the faces, which adds leverage.
+    radius: float = 0.22
+    first_cloud: int = 16  # points for each variable, and thirty more
+    growth: float = 0.4  # a later cloud adds this share to the pool, up to a dozen first ones
+    kept: float = 0.9  # the weight left to older clouds at each fit: they lay further from the bottom
+    damping: float = 0.9  # as a share of the noise in the fitted matrix
 
     needs_gradients = True
+
+    def grow(self, problem: Problem, ledger: Ledger, pool: Pool) -> tuple[Ledger, Pool, Array]:
+        """Add a cloud and fit again. It also gives an inverse Hessian at the new centre."""
+        first = self.first_cloud * (problem.space.size + 30)
+        points = jnp.clip(self.growth * pool.moments[0, 0], first, 12 * first)
+        pool = pool._replace(owed=jnp.ceil(points / self.batch).astype(jnp.int32))
+        ledger, pool = drive(self, problem, ledger, pool)
+        return ledger, *_refit(self, problem.space, pool)
 
     def ask(self, problem: Problem, state: Pool) -> Query:
         space = problem.space
         offsets = random.trapezoid(state.seed, (self.batch, space.size), state.center.dtype)
-        points = state.center[None] + _RADIUS * space.spread[None] * offsets
+        points = state.center[None] + self.radius * space.spread[None] * offsets
         return Query(once(space.reflect(once(points))))
 
     def tell(self, problem: Problem, state: Pool, answer: Answer) -> Pool:
@@ -103,8 +79,8 @@ class _Pooling(Stepper[Pool]):
         return state.owed <= 0
 
 
-def _refit(space: Space, pool: Pool) -> Pool:
-    """The pool about the fitted bottom.
+def _refit(method: Pooling, space: Space, pool: Pool) -> tuple[Pool, Array]:
+    """The pool about the fitted bottom, and an inverse Hessian for a descent from there.
 
     A descent's first step is as long as that bottom is uncertain, so it stays in its basin.
     """
@@ -115,7 +91,7 @@ def _refit(space: Space, pool: Pool) -> Pool:
     hessian = matmul(scatter[n:, :n], spreads)
     ripple = scatter[n:, n:] - matmul(hessian, scatter[:n, n:])
     metric = number * _inverse(space, ripple, scatter[n:, n:])
-    damping = _DAMPING * jnp.sqrt(jnp.sum(spreads * metric))
+    damping = method.damping * jnp.sqrt(jnp.sum(spreads * metric))
     # Made symmetric, the matrix would pass the noise of its stiff rows on to the flat ones.
     system = matmul(metric, hessian) + damping * jnp.eye(n, dtype=mean.dtype)
     step = jnp.linalg.solve(system, matmul(metric, matmul(hessian, mean[:n]) - mean[n:]))
@@ -123,20 +99,12 @@ def _refit(space: Space, pool: Pool) -> Pool:
 
     shift = jnp.pad(divide(pool.center - center, space.spread), (1, n))
     first = moments[0] + number * shift / 2
-    moments = _KEPT * (moments + shift[:, None] * first[None] + first[:, None] * shift[None])
+    moments = method.kept * (moments + shift[:, None] * first[None] + first[:, None] * shift[None])
     curvature = jnp.maximum(jnp.trace(system) / n, damping)
     rate = 0.5 / (curvature * jnp.sqrt(number) * pool.unit)
     inverse = rate * metric * space.spread[:, None] * space.spread[None]
     inverse = where(jnp.isfinite(inverse), inverse, 0)
-    return pool._replace(center=center, moments=moments, inverse=inverse, root=_root(space, metric))
-
-
-def _root(space: Space, metric: Array) -> Array:
-    eye = jnp.eye(space.dim, dtype=metric.dtype)
-    basis = space.lift(eye)
-    metric = matmul(matmul(basis, metric / jnp.trace(metric)), basis.T)
-    root = jnp.linalg.cholesky(metric * (jnp.trace(metric) / jnp.sum(metric**2)))
-    return where(jnp.all(jnp.isfinite(root)), root, eye)
+    return pool._replace(center=center, moments=moments), inverse
 
 
 def _inverse(space: Space, matrix: Array, source: Array) -> Array:

@@ -18,11 +18,6 @@ from ...core.method import Stepper
 from ...core.problem import Problem
 from ...core.reductions import combine, sums
 
-#: The first steps of a width only travel; averaging starts after them.
-_TRAVEL = 2
-#: The fewest points of one step.
-CLOUD = 32
-
 
 class Clouds(NamedTuple):
     """A track for each width, widest first."""
@@ -37,10 +32,10 @@ class Clouds(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Smoothing(Stepper[Clouds]):
-    """Each batch is the clouds of `stride` steps about one centre, and counts as that many."""
+    """Each step is one `cloud` of points."""
 
-    stride: int = 1
-    cloud: int = CLOUD
+    cloud: int = 32
+    travel: int = 2  # the first steps of a width, after which the averaging starts
 
     needs_gradients = True
 
@@ -59,7 +54,7 @@ class Smoothing(Stepper[Clouds]):
         # inward instead, and the bowl reaches back to the face.
         middle = once(space.inset(row(state.bowls, source)[0], radius))
         # Sloping edges cancel a ripple, and a flat top gives the fit twice the leverage of a bell.
-        offsets = random.trapezoid(state.seed, (self.stride * self.cloud, space.size), middle.dtype)
+        offsets = random.trapezoid(state.seed, (self.cloud, space.size), middle.dtype)
         # At one fixed radius, a ripple of an unlucky length would leave a steady bias.
         radius *= 1 - 0.2 * random.uniform(~state.seed, (), middle.dtype)
         points = once(middle[None] + once(radius * space.spread)[None] * offsets)
@@ -76,8 +71,7 @@ class Smoothing(Stepper[Clouds]):
         slopes = space.tangent(answer.gradients, space.spread[None] > 0) * space.spread[None]
         cloud = _Cloud(weights, *once(select(sound, (offsets, slopes, answer.values), (0.0,) * 3)))
         expected = where(steps > 0, slope + curvature * divide(mean - last, space.spread), 0)
-        weight = 1.4 * self.stride
-        share = weight / (jnp.maximum(steps - _TRAVEL, 0).astype(mean.dtype) + weight)
+        share = 1.4 / (jnp.maximum(steps - self.travel, 0).astype(mean.dtype) + 1.4)
         slope, curvature = once(_refit(cloud, once(expected), curvature, share, space.dim))
 
         capped = jnp.maximum(curvature, jnp.sqrt(sums(slope**2)[0] / space.size) / radius)
@@ -88,8 +82,8 @@ class Smoothing(Stepper[Clouds]):
         return state._replace(
             bowls=select(kept, bowl[None], state.bowls),
             curvatures=where(kept, curvature, state.curvatures),
-            steps=state.steps + self.stride * here.astype(jnp.int32),
-            owed=state.owed - self.stride * here.astype(jnp.int32),
+            steps=state.steps + here.astype(jnp.int32),
+            owed=state.owed - here.astype(jnp.int32),
             seed=random.fold(state.seed, 0),
         )
 

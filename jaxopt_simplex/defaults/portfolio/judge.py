@@ -1,0 +1,81 @@
+"""Which descents and runs have ended at the best value."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.arrays import count, once, where
+from ...core.ledger import Entry
+from ...methods.comparison import Comparison, distance, same_place
+from ...methods.local.descent import Standing
+from .plan import Plan
+
+
+class Scale(NamedTuple):
+    """What differences of value are measured against."""
+
+    ordinary: Array  # the least of the first few minima that were not the best; inf before any
+    seen: Array  # how many those are
+    resolution: Array  # how far above its minimum the best descent by differences may have ended
+
+    @classmethod
+    def unknown(cls, like: Array) -> "Scale":
+        return cls(jnp.full((), jnp.inf, like.dtype), jnp.int32(0), jnp.zeros((), like.dtype))
+
+    def comparison(self, plan: Plan) -> Comparison:
+        return Comparison(plan.problem, ordinary=self.ordinary, resolution=self.resolution)
+
+
+class Verdict(NamedTuple):
+    """On each of some descents."""
+
+    counted: Array  # it is an independent trial
+    hit: Array
+    replications: Array  # under constraints, what all are worth as proof of a local minimum
+
+
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    plan: Plan
+    first_minima: int = 4  # from which the ordinary one is chosen
+    #: Under constraints, the descents that must end at the best value before it counts as a minimum.
+    #: One that stalls on a kink or a stiff penalty does so at a value of its own.
+    replications: int = 3
+
+    def progress(self, compare: Comparison, before: Entry, best: Entry) -> tuple[Array, Array]:
+        """Whether the best point has improved, and whether it has moved to another minimum."""
+        improved = compare.beats(best, before.value, before.violation)
+        moved = ~same_place(self.plan.problem.space, best.point, before.point)
+        moved &= ~compare.level(before.value, best.value)
+        return once((improved, improved & (moved | (before.violation > 0))))
+
+    def descents(self, compare: Comparison, best: Entry, ends: Standing, random: Array) -> Verdict:
+        """`random` marks those of the `ends` that set out from a random point."""
+        there = compare.level(ends.score, best.value + ends.leeway) & (ends.miss == 0)
+        there |= (best.violation > 0) & ~compare.beats(best, ends.score, ends.miss)
+        if self.plan.descent is not None:
+            # The lanes' descents are short. By differences, a value that falls short marks a kink.
+            there |= distance(self.plan.problem.space, best.point, ends.points) <= 1
+        # A descent that found no slope on a plateau says nothing about where the slopes lead.
+        counted = ends.done & random & (ends.score < jnp.inf) & ((ends.age > 1) | ~there)
+        counted, there = once((counted, there))
+        return Verdict(counted, counted & there, self._replications(compare, best, ends))
+
+    def rescaled(self, scale: Scale, best: Entry, ends: Standing, verdict: Verdict) -> Scale:
+        missed = verdict.counted & ~verdict.hit & (ends.miss == 0) & (ends.score > best.value)
+        missed &= scale.seen < self.first_minima
+        ordinary = jnp.minimum(scale.ordinary, jnp.min(where(missed, ends.score, jnp.inf)))
+        return scale._replace(ordinary=ordinary, seen=scale.seen + count(missed))
+
+    def _replications(self, compare: Comparison, best: Entry, ends: Standing) -> Array:
+        if self.plan.problem.limits is None:
+            return jnp.int32(0)
+        gap = jnp.abs(ends.score - best.value)
+        level = ends.done & (gap <= compare.margin(best.value))
+        returns = count(level & (ends.miss == 0))
+        if ends.optimal is None:
+            return returns
+        optimal = ends.done & ends.optimal & (level | (gap <= ends.leeway))
+        return returns + self.replications * count(optimal)

@@ -1,0 +1,65 @@
+"""The one rule by which stages share the evaluations: by what each has lately gained.
+
+A gain is the share of the way to the best value that a stage's own record has come. So it needs no
+unit, and a stage that is still behind earns its turns while it is catching up.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.arrays import argmin, divide, where
+
+
+class Accounts(NamedTuple):
+    """One entry for each stage."""
+
+    records: Array  # the least value that it has led to
+    gains: Array  # lately
+    costs: Array  # lately, in turns of the usual length
+    balances: Array  # what it is owed
+    total: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Sharing:
+    weights: tuple[float, ...]
+    favour: float = 6.0  # the stage that gains fastest has its weight raised by this many times
+    memory: float = 0.3  # gains and costs fade by a factor of e over this share of the search
+    #: A gain at the best value is set against this share of its lead over an ordinary minimum.
+    depth: float = 0.1
+    slight: float = 0.005  # a gain for each turn, below which no stage is much favoured
+
+    def open(self, like: Array) -> Accounts:
+        zeros = jnp.zeros(len(self.weights), like.dtype)
+        return Accounts(zeros + jnp.inf, zeros, zeros, zeros, zeros[0])
+
+    def shares(self, accounts: Accounts) -> Array:
+        """Of the evaluations to come."""
+        rates = accounts.gains / (accounts.costs + 1)
+        relative = rates / (jnp.max(rates) + self.slight)
+        weights = jnp.array(self.weights, rates.dtype) * (1 + self.favour * relative**2)
+        return weights / jnp.sum(weights)
+
+    def next(self, accounts: Accounts) -> Array:
+        """The stage whose turn it is."""
+        return argmin(-accounts.balances)
+
+    def book(
+        self, accounts: Accounts, own: Array, cost: Array, value: Array, best: Array, ordinary: Array
+    ) -> Accounts:
+        """After a turn of the stage marked `own`, which led to `value`."""
+        before = jnp.minimum(accounts.records, ordinary)
+        way = before - best + where(ordinary < jnp.inf, self.depth * (ordinary - best), 0)
+        gain = where(own & (value < before) & (way < jnp.inf), divide(before - value, way), 0)
+        total, paid = accounts.total + cost, where(own, cost, 0)
+        kept = jnp.exp(-cost / (self.memory * total + 1))
+        return Accounts(
+            where(own, jnp.minimum(accounts.records, value), accounts.records),
+            kept * accounts.gains + jnp.clip(gain, 0, 1),
+            kept * accounts.costs + paid,
+            accounts.balances + cost * self.shares(accounts) - paid,
+            total,
+        )

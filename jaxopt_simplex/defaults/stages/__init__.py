@@ -1,0 +1,1 @@
+"""The stages of the default, each a `portfolio.stage.Stage`."""

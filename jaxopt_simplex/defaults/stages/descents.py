@@ -1,0 +1,99 @@
+"""Many short descents side by side: from random points, and from disturbed minima."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import random
+from ...core.arrays import argmin, count, once, row, select, where
+from ...core.ledger import Entry, Ledger
+from ...core.method import drive
+from ...methods.local.descent import Standing
+from ..portfolio.plan import Plan
+from ..portfolio.stage import Lanes, Report, Situation, Stage
+from .teams import Hopping, Teams
+
+
+class State(NamedTuple):
+    lanes: Any
+    random: Array  # the lanes that set out from a random point; the others have hopped
+    teams: Teams
+    by_chance: Array  # the best minimum of the random starts
+    start: Array
+    turns: Array
+    report: Report
+
+
+@dataclasses.dataclass(frozen=True)
+class Descents(Stage[State]):
+    """A turn starts the lanes that have ended again, and steps until half have ended."""
+
+    name = "descents"
+
+    def suits(self, plan: Plan) -> bool:
+        return plan.descent is not None
+
+    def begin(self, plan: Plan, start: Array, seed: Array) -> State:
+        assert plan.descent is not None
+        hopping, worst = Hopping.of(plan), jnp.full((), jnp.inf, start.dtype)
+        lanes = plan.descent.idle(plan.problem, jnp.broadcast_to(start, (hopping.width, len(start))))
+        teams, none = hopping.begin(start), jnp.zeros(hopping.width, bool)
+        report = Report.of(start, lanes=Lanes(plan.descent.standing(lanes), none, teams.scores))
+        return State(lanes, none, teams, worst, start, jnp.int32(0), report)
+
+    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+        descent, hopping = plan.descent, Hopping.of(plan)
+        assert descent is not None
+        state = self._restart(plan, state, ledger.best, now)
+
+        def enough(lanes: Any) -> Array:
+            return count(descent.standing(lanes).done) >= hopping.width // 2
+
+        # The name shows in a profile, and the GPU benchmark looks for it.
+        with jax.named_scope("lanes"):
+            ledger, lanes = drive(descent, plan.problem, ledger, state.lanes, enough)
+        ends = descent.standing(lanes)
+        hopped = ~state.random & (state.turns > 0)
+        teams, runs = hopping.learn(state.teams, now.compare, ends, hopped, ledger.best)
+        by_chance = jnp.min(where(state.random, ends.reached, jnp.inf))
+        value = jnp.min(where(state.random | hopping.teamed, ends.reached, jnp.inf))
+        report = self._offer(state, ends)._replace(
+            value=value, lanes=Lanes(ends, state.random & ~ends.unfinished, runs)
+        )
+        by_chance = jnp.minimum(state.by_chance, by_chance)
+        return ledger, State(lanes, state.random, teams, by_chance, state.start, state.turns + 1, report)
+
+    def _restart(self, plan: Plan, state: State, best: Entry, now: Situation) -> State:
+        """Give new starts to the lanes that have ended."""
+        descent, hopping, space = plan.descent, Hopping.of(plan), plan.problem.space
+        assert descent is not None
+        ends, teams = descent.standing(state.lanes), state.teams
+        anew = now.unanimous | hopping.at_random(teams)
+        # What a team that has ended still has under way would tie its next run to its last.
+        which = once(ends.done | (hopping.leaderless(teams) & ~state.random))
+        teams, hops = hopping.hop(teams, space, ends.points, which, now.seed)
+        drawn = space.scatter(random.fold(now.seed, 2), hopping.width)
+        if not plan.refines:  # or else the search has opened with a descent from there
+            drawn = select((state.turns == 0) & (hopping.lane == 0), state.start[None], drawn)
+        starts = select(anew, drawn, space.reflect(once(hops)))
+
+        rival = where(best.violation == 0, best.value, jnp.inf)
+        lanes = descent.restart(plan.problem, state.lanes, which, starts, rival)
+        # Some random starts go all the way, to show where they end.
+        hasty = ~now.unanimous & (~anew | (hopping.lane % 4 > 0))
+        own = jnp.repeat(teams.scores, hopping.members)
+        bars = where(hopping.teamed, own, where(anew, state.by_chance, rival))
+        lanes = descent.hurry(lanes, which, where(hasty, bars, jnp.inf))
+        return state._replace(lanes=lanes, random=where(which, anew, state.random), teams=teams)
+
+    def _offer(self, state: State, ends: Standing) -> Report:
+        """Where many lanes are too slow to end, the best of them."""
+        # The best slow lanes are those near the best point, but only the random ones are evidence.
+        slow = ends.unfinished & (state.random | (state.turns % 2 == 1))
+        lane = argmin(where(slow, ends.score, jnp.inf))
+        offered = row(slow, lane) & (4 * count(ends.unfinished) > count(ends.done))
+        chance = offered & row(state.random, lane)
+        return Report.of(row(ends.points, lane), offered=offered, independent=chance, random=chance)

@@ -1,0 +1,98 @@
+"""Without gradients: a population that stays diverse, for rugged functions with several funnels."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import loops
+from ...core.arrays import eps, where
+from ...core.ledger import Ledger
+from ...core.method import drive
+from ...methods.sampling.differential_evolution import DifferentialEvolution, Population
+from ..portfolio.plan import Plan
+from ..portfolio.stage import Report, Situation, Stage
+from .priced import Priced
+
+
+class State(NamedTuple):
+    population: Population
+    runs: Array  # that have begun
+    price: Array
+    report: Report
+
+
+@dataclasses.dataclass(frozen=True)
+class PopulationStage(Stage[State]):
+    """Runs of differential evolution, each as long as the dimension asks and the budget allows."""
+
+    name = "population"
+    weight: float = 2.0
+    length: int = 60  # the first run's evaluations, for each square of the number of variables
+    growth: float = 1.3  # of the length, from run to run
+    generations: int = 120  # a run's length over its first population
+    sizes: tuple[int, int] = (20, 256)  # the least and the largest first population
+    trailing: float = 5  # a run is dropped once it trails by this many ranges for each variable
+
+    def suits(self, plan: Plan) -> bool:
+        return not plan.gradients
+
+    def begin(self, plan: Plan, start: Array, seed: Array) -> State:
+        method, none = self._method(plan), jnp.int32(0)
+        points = jnp.broadcast_to(start, (method.capacity, len(start)))
+        price = jnp.full((), Priced.prices[0], start.dtype)
+        report = Report.of(start, ended=jnp.array(True))
+        return State(method.begin(points, none, none, seed), none, price, report)
+
+    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+        problem, method = plan.problem, self._method(plan)
+        priced, new = Priced(method, state.price), state.report.ended
+        room = (now.share * now.left.astype(now.share.dtype)).astype(jnp.int32)
+        population = loops.cond(new, lambda: self._begin(plan, state, room, now), lambda: state.population)
+        # The run is to end before the budget does, whatever share it gets from here on.
+        length = jnp.minimum(population.length, population.spent + jnp.maximum(room, 1))
+        until, best = population.spent + plan.turn, priced.of(problem, ledger.best)
+
+        def over(after: Population) -> Array:
+            spread, least = method.spread(after), after.values[0]
+            converged = spread <= 4 * eps(least) * jnp.abs(least)
+            hopeless = self.trailing * problem.space.dim * spread < least - best
+            return method.done(after) | ((converged | hopeless) & (after.generation > 10))
+
+        ledger, after = drive(
+            priced,
+            problem,
+            ledger,
+            population._replace(length=length),
+            lambda after: over(after) | (after.spent >= until),
+        )
+        ended, value = over(after), after.values[0]
+        report = Report.of(
+            after.points[0],
+            offered=ended & (method.done(after) | (problem.limits is not None)),
+            independent=jnp.array(True),
+            value=where(problem.limits is None, value, jnp.inf),
+            ended=ended,
+        )
+        price = priced.after(problem, ended, value, ledger.best)
+        runs = state.runs + new.astype(jnp.int32)
+        return ledger, State(after._replace(length=population.length), runs, price, report)
+
+    def _begin(self, plan: Plan, state: State, room: Array, now: Situation) -> Population:
+        method, space = self._method(plan), plan.problem.space
+        length = self.length * max(space.dim, 4) ** 2 * self.growth ** state.runs.astype(jnp.float32)
+        length = jnp.maximum(length, self.generations * (plan.problem.lanes or 0) / 2)
+        # What would be left for another run is better spent on this one.
+        left = room.astype(jnp.float32)
+        length = where(1.7 * length > left, left, length).astype(jnp.int32)
+        size = jnp.clip(length // self.generations, self.sizes[0], method.capacity)
+        size = jnp.maximum(size, min(plan.problem.lanes or 0, method.capacity))
+        return method.begin(space.sample(now.seed, method.capacity), size, length, ~now.seed)
+
+    def _method(self, plan: Plan) -> DifferentialEvolution:
+        size, lanes = plan.problem.space.dim, plan.problem.lanes or 0
+        capacity = min(max(self.sizes[0], 12 * size), self.sizes[1])
+        if lanes > capacity // 2:
+            return DifferentialEvolution(lanes, last_size=max(lanes // 2, 6))
+        return DifferentialEvolution(capacity, last_size=max(lanes, 6))
