@@ -21,7 +21,7 @@ class Request(NamedTuple):
     point: Array
     wanted: Array
     opening: Array  # it is the start, and nothing is known yet
-    polishing: Array  # it is the best point, which is owed its last digits
+    final: Array  # it is the best point, which is owed its last digits
     scouting: Array  # it has only to show its basin
     left: Array  # the evaluations that it may take
     inverse: Array | None  # an inverse Hessian to begin with; all zeros for none
@@ -47,7 +47,7 @@ class Refine:
             return self._by_gradients(ledger, request)
         problem, size = self.plan.problem, self.plan.problem.space.size
         # The last digits of a bowl need more than forward differences.
-        precise = (request.polishing & ~request.opening) | problem.brief
+        precise = request.final | problem.brief
         problem = dataclasses.replace(problem, precise=precise)
         most = where(request.scouting, self.scouting_steps, self.steps).astype(jnp.int32)
         most *= (size + 5) * (1 if problem.limits is None else 3)
@@ -66,7 +66,7 @@ class Refine:
         if width > 1:
             starts = select(lane == 0, starts, problem.space.sample(request.seed, width))
         # More than fit in one batch, only where the budget has room for them all to end.
-        together = ~request.polishing | request.opening
+        together = ~request.final
         lanes = where(together, jnp.clip(room // (4 * most), 1, width), 1)
         wanted = request.wanted & (lane < jnp.maximum(lanes, jnp.minimum(spare, room // most)))
         rival = where(request.scouting, ledger.best.value, jnp.inf)

@@ -21,7 +21,7 @@ from ...methods.direct.poll import poll_cost
 from ...methods.islands import rounds
 from ...methods.local.descent import Standing
 from ..stages.descents import Descents
-from ..stages.evolution import EvolutionStage
+from ..stages.evolution import EvolutionBesideGradients, EvolutionStage
 from ..stages.jumps import Jumps
 from ..stages.population import PopulationStage
 from ..stages.restarts import Restarts
@@ -30,7 +30,7 @@ from ..stages.smoothing import SmoothingStage
 from .judge import Judge, Scale
 from .plan import Plan
 from .refine import Refine, Request
-from .sharing import Accounts, Sharing
+from .sharing import Accounts, Sharing, Turn
 from .stage import Report, Situation, Stage
 from .stopping import Evidence, Stopping
 
@@ -42,6 +42,7 @@ STAGES: tuple[Stage[Any], ...] = (
     Shape(),
     Jumps(),
     EvolutionStage(),
+    EvolutionBesideGradients(),
     PopulationStage(),
 )
 POLISH = "polish"
@@ -54,7 +55,7 @@ class Portfolio(Method):
 
     gradients: bool = static(True)
     stages: tuple[Stage[Any], ...] = static(STAGES)
-    polish_share: float = static(0.1)  # of the evaluations, until the search is about to end
+    polish_share: float = static(0.05)  # of the evaluations, until the search is about to end
 
     evaluates_start = True
     meets_constraints = True
@@ -90,8 +91,10 @@ class _Rounds(NamedTuple):
     replications: Array
     clock: Array  # the evaluations so far
     polished: Array  # and those of polishes
-    unpolished: Array  # the best point is owed one
-    polishing: Array  # which the next round is
+    unpolished: Array  # no descent has set out from the best point, or ended there
+    inexact: Array  # none has taken it to its last digits
+    polishing: Array  # the next round is a polish
+    final: Array  # and the search means to end after it
     done: Array
 
 
@@ -104,11 +107,13 @@ class _Search:
         problem, self.budget = plan.problem, ledger.budget - ledger.nfev
         self.portfolio, self.plan, self.start, self.seed = portfolio, plan, start, seed
         self.stages = [stage for stage in portfolio.stages if stage.suits(plan)]
-        self.sharing = Sharing(tuple(stage.weight for stage in self.stages))
+        self.sharing = Sharing(*zip(*((s.weight, s.first_turn) for s in self.stages), strict=True))
         self.judge = Judge(plan)
         # The test of the result needs the last of the budget, and a last polish some before that.
         self.last = ledger.budget - jnp.minimum(poll_cost(problem.space.size), self.budget // 8)
         self.closing = self.last - self.budget // 32
+        some_steps = jnp.minimum(self.budget // 4, 100 * (problem.space.size + 1))
+        self.opening = jnp.maximum(self.budget // 16, some_steps)
         self.stopping = Stopping.of(problem, self.budget, plan.quorum, plan.patience, plan.budget)
 
     def begin(self) -> _Rounds:
@@ -117,7 +122,7 @@ class _Search:
         refined = jnp.full(len(states), jnp.inf, start.dtype)
         zero, opens = jnp.int32(0), jnp.array(self.plan.refines)
         records = self.sharing.open(start), Evidence.none(1 + len(states)), Scale.unknown(start)
-        return _Rounds(zero, states, refined, *records, zero, zero, zero, opens, opens, zero > 0)
+        return _Rounds(zero, states, refined, *records, zero, zero, zero, opens, opens, opens, zero > 0, zero > 0)
 
     def round(self, ledger: Ledger, state: _Rounds) -> tuple[Ledger, _Rounds]:
         before, began = ledger.best, ledger.nfev
@@ -144,10 +149,11 @@ class _Search:
         compare, shares = state.scale.comparison(self.plan), self.sharing.shares(state.accounts)
         left, seed = self.closing - ledger.nfev, random.fold(self.seed, state.number)
         states = list(state.stages)
+        metric = next((s.report.inverse for s in states if s.report.inverse is not None), None)
 
         def turn(number: int, carry: tuple[Ledger, Any]) -> tuple[Ledger, Any]:
             refined, unanimous = state.refined[number], state.evidence.unanimous
-            now = Situation(compare, refined, unanimous, left, shares[number], seed)
+            now = Situation(compare, refined, unanimous, left, shares[number], metric, seed)
             return self.stages[number].turn(self.plan, *carry, now)
 
         for number, old in enumerate(states):
@@ -165,13 +171,13 @@ class _Search:
                 inverse = where(own[number], stage.report.inverse, 0)
         # The first descents must leave the other stages most of the budget, to refine a kink.
         left = self.last - ledger.nfev
-        left = where(state.evidence.unanimous, jnp.minimum(left, self.budget // 5), left)
+        left = where(state.evidence.unanimous, jnp.minimum(left, self.opening), left)
         return Request(
             where(opening, self.start, report.point),
             state.polishing | report.offered,
             opening,
-            state.polishing,
-            report.random & ~state.evidence.unanimous,
+            state.final,
+            ~state.final & ~state.evidence.unanimous,
             left,
             inverse,
             random.fold(random.fold(self.seed, state.number), 2**16),
@@ -199,7 +205,7 @@ class _Search:
         compare, clock, judge = state.scale.comparison(self.plan), state.clock + cost, self.judge
         improved, moved = judge.progress(compare, before, best)
         scale, value, refined = state.scale, report.value, jnp.full_like(report.value, jnp.inf)
-        groups, runs, unpolished = [], [], state.unpolished
+        groups, runs, unpolished, inexact = [], [], state.unpolished, state.inexact
         if ends is not None:
             refined = ends.reached[0]
             value = jnp.minimum(value, where(report.independent, refined, jnp.inf))
@@ -211,9 +217,9 @@ class _Search:
                 margin = jnp.broadcast_to(ends.leeway, ends.score.shape)[0].astype(value.dtype)
                 kept = where(moved, margin, jnp.maximum(margin, scale.resolution))
                 scale = scale._replace(resolution=where(leads, kept, where(moved, 0, scale.resolution)))
-            exact = self.plan.gradients | (state.polishing & (state.number > 0))
-            finished = exact & ((leads & ~ends.unfinished[0]) | (state.polishing & ~improved))
+            finished = (leads & ~ends.unfinished[0]) | (state.polishing & ~improved)
             unpolished = (unpolished | improved) & ~finished
+            inexact = (inexact | improved) & ~(finished & (state.final | self.plan.gradients))
         for number, stage in enumerate(state.stages):
             if (lanes := stage.report.lanes) is not None:
                 own_ends = lanes.ends._replace(done=lanes.ends.done & own[number])
@@ -236,10 +242,13 @@ class _Search:
             )
         ]
         evidence = state.evidence.after(clock, improved, moved).add(*kinds, votes)
+        if ends is not None and not self.plan.gradients:
+            # Where a descent by differences crawls, more of them are no way to make sure.
+            evidence = evidence._replace(unanimous=evidence.unanimous & ~(ends.done & ends.unfinished)[0])
 
         value = where(improved & (best.violation == 0), best.value, value)
         turns = where(state.polishing, 0, cost).astype(value.dtype) / self.plan.turn
-        accounts = self.sharing.book(state.accounts, own, turns, value, best.value, scale.ordinary)
+        accounts = self.sharing.book(state.accounts, own, turns, Turn(value, improved, best.value, scale.ordinary))
         return state._replace(
             number=state.number + 1,
             refined=where(own, refined, state.refined),
@@ -250,6 +259,7 @@ class _Search:
             clock=clock,
             polished=state.polished + where(state.polishing, cost, 0),
             unpolished=unpolished,
+            inexact=inexact,
         )
 
     def _decide(self, ledger: Ledger, state: _Rounds) -> _Rounds:
@@ -258,7 +268,8 @@ class _Search:
         stood = state.clock - evidence.found_at >= self.budget // 16
         ending = self.stopping.settled(evidence, state.clock) | (closing & stood)
         share = self.portfolio.polish_share * state.clock.astype(jnp.float32)
-        due = ending | closing | (state.polished.astype(jnp.float32) <= share)
-        done = ending & (~state.unpolished | (closing & state.polishing))
+        polishing = state.unpolished & (state.polished.astype(jnp.float32) <= share)
+        final = state.inexact & (ending | closing)
+        done = ending & (~state.inexact | (closing & state.final))
         done |= jnp.all(self.plan.problem.space.spread == 0)
-        return state._replace(polishing=state.unpolished & due, done=done)
+        return state._replace(polishing=polishing | final, final=final, done=done)

@@ -20,40 +20,56 @@ class Accounts(NamedTuple):
     gains: Array  # lately
     costs: Array  # lately, in turns of the usual length
     balances: Array  # what it is owed
+    lengths: Array  # of its last turn
     total: Array
+
+
+class Turn(NamedTuple):
+    value: Array  # that it led to
+    improved: Array  # the best value
+    best: Array
+    ordinary: Array  # a minimum that came easily; inf if there is none yet
 
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
     weights: tuple[float, ...]
+    first_turns: tuple[float, ...]  # their lengths
     favour: float = 6.0  # the stage that gains fastest has its weight raised by this many times
+    lead: float = 0.7  # the stage with the best record counts as gaining at this share of that pace
     memory: float = 0.3  # gains and costs fade by a factor of e over this share of the search
     #: A gain at the best value is set against this share of its lead over an ordinary minimum.
     depth: float = 0.1
+    least: float = 0.03  # the gain for each turn that improves the best value at all
     slight: float = 0.005  # a gain for each turn, below which no stage is much favoured
 
     def open(self, like: Array) -> Accounts:
         zeros = jnp.zeros(len(self.weights), like.dtype)
-        return Accounts(zeros + jnp.inf, zeros, zeros, zeros, zeros[0])
+        lengths = jnp.array(self.first_turns, like.dtype)
+        return Accounts(zeros + jnp.inf, zeros, zeros, zeros, lengths, zeros[0])
 
     def shares(self, accounts: Accounts) -> Array:
         """Of the evaluations to come."""
         rates = accounts.gains / (accounts.costs + 1)
         relative = rates / (jnp.max(rates) + self.slight)
+        leads = (accounts.records <= jnp.min(accounts.records)) & (accounts.records < jnp.inf)
+        relative = jnp.maximum(relative, where(leads, self.lead, 0))
         weights = jnp.array(self.weights, rates.dtype) * (1 + self.favour * relative**2)
         return weights / jnp.sum(weights)
 
     def next(self, accounts: Accounts) -> Array:
-        """The stage whose turn it is."""
-        return argmin(-accounts.balances)
+        """The stage that will soonest have been owed another turn."""
+        return argmin((accounts.lengths - accounts.balances) / self.shares(accounts))
 
     def book(
-        self, accounts: Accounts, own: Array, cost: Array, value: Array, best: Array, ordinary: Array
+        self, accounts: Accounts, own: Array, cost: Array, turn: Turn
     ) -> Accounts:
-        """After a turn of the stage marked `own`, which led to `value`."""
-        before = jnp.minimum(accounts.records, ordinary)
-        way = before - best + where(ordinary < jnp.inf, self.depth * (ordinary - best), 0)
+        """After a turn of the stage marked `own`."""
+        value, improved, best, ordinary = turn
+        before = where(accounts.records < jnp.inf, accounts.records, ordinary)
+        way = before - best + where(ordinary < jnp.inf, self.depth * jnp.abs(ordinary - best), 0)
         gain = where(own & (value < before) & (way < jnp.inf), divide(before - value, way), 0)
+        gain = where(own & improved, jnp.maximum(gain, self.least * cost), gain)
         total, paid = accounts.total + cost, where(own, cost, 0)
         kept = jnp.exp(-cost / (self.memory * total + 1))
         return Accounts(
@@ -61,5 +77,6 @@ class Sharing:
             kept * accounts.gains + jnp.clip(gain, 0, 1),
             kept * accounts.costs + paid,
             accounts.balances + cost * self.shares(accounts) - paid,
+            where(own, cost, accounts.lengths),
             total,
         )

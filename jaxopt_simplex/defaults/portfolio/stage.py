@@ -22,6 +22,7 @@ class Situation(NamedTuple):
     unanimous: Array  # every descent so far has ended at one minimum
     left: Array  # the evaluations until the search must close
     share: Array  # its own of them, at present
+    metric: Array | None  # the latest inverse Hessian that a stage has offered; zeros before one has
     seed: Array
 
 
@@ -57,6 +58,7 @@ class Stage(Generic[State]):
 
     name: ClassVar[str]
     weight: float = 1.0  # in the sharing of effort, before its gains count
+    first_turn: float = 1.0  # about how long that is, in usual ones
 
     def suits(self, plan: Plan) -> bool:
         raise NotImplementedError

@@ -28,15 +28,13 @@ class EvolutionStage(Stage[State]):
     """A turn goes on with the present run, until that ends at the latest."""
 
     name = "evolution"
-    weight: float = 1.0
-    fewest_variables: int = 6  # with gradients; in fewer, hops do this work
+    weight: float = 1.5
     shares: tuple[float, ...] = (0.65, 0.05, 0.3)  # descents do most of the local runs' work
-    doublings: int = 1
+    doublings: int = 2
     together: int = 4  # a black box's batches in one step, which costs as much as many cheap calls
 
     def suits(self, plan: Plan) -> bool:
-        sized = self.fewest_variables <= plan.problem.space.size <= cma.DENSE_LIMIT
-        return not plan.gradients or (plan.light and sized)
+        return not plan.gradients
 
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         price = jnp.full((), Priced.prices[0], start.dtype)
@@ -76,11 +74,37 @@ class EvolutionStage(Stage[State]):
 
     def _method(self, plan: Plan) -> Evolution:
         problem = plan.problem
-        if plan.gradients:
-            return Evolution(plan.lanes, shares=self.shares, doublings=self.doublings, growth=8)
         batch = problem.lanes or usual_population(problem.space.dim)
         together = self.together if problem.on_host and problem.lanes is None else 1
         method = Evolution(batch, together=together)
         if plan.discrete or problem.limits is not None:
             return method
         return dataclasses.replace(method, shares=self.shares, doublings=self.doublings)
+
+
+@dataclasses.dataclass(frozen=True)
+class EvolutionBesideGradients(EvolutionStage):
+    """A descent from the mean shows, at each turn, where the run is heading.
+
+    A run from the best point begins in the metric that another stage has learnt.
+    """
+
+    weight: float = 0.4
+    fewest_variables: int = 6  # in fewer, hops do this work
+    crowd: int = 6  # the population for each variable, from one to four times the lanes
+    sigmas: tuple[tuple[float, float], ...] = ((0.2, 0.2), (0.2, 0.2), (0.03, 0.2))
+
+    def suits(self, plan: Plan) -> bool:
+        return plan.light and self.fewest_variables <= plan.problem.space.size <= cma.DENSE_LIMIT
+
+    def _method(self, plan: Plan) -> Evolution:
+        population = max(plan.lanes, min(4 * plan.lanes, self.crowd * plan.problem.space.size))
+        return Evolution(population, shares=(1, 1e-9, 1), sigmas=self.sigmas, growth=1)
+
+    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+        runs, space = state.runs, plan.problem.space
+        if now.metric is not None:
+            shaped = (runs.run.kind == NEAR) & (runs.run.value == jnp.inf)
+            root = where(shaped, cma.root_of(space, now.metric), runs.gaussian.root)
+            state = state._replace(runs=runs._replace(gaussian=runs.gaussian._replace(root=root)))
+        return super().turn(plan, ledger, state, now)

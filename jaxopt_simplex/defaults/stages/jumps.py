@@ -21,7 +21,8 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Jumps(Stage[State]):
     name = "jumps"
-    weight: float = 0.15
+    weight: float = 0.3
+    first_turn: float = 0.2
 
     def suits(self, plan: Plan) -> bool:
         """Under constraints, few such jumps would be feasible."""
@@ -33,7 +34,7 @@ class Jumps(Stage[State]):
     def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
         problem, best = plan.problem, ledger.best
         method = CoordinateSearch(problem.lanes or 2 * usual_population(problem.space.dim))
-        most = jnp.minimum(plan.turn, now.left) // method.batch
+        most = jnp.minimum(plan.turn // 2, now.left) // method.batch
         walk = method.begin(best.point, best.value, now.seed)
         ledger, walk = drive(method, problem, ledger, walk, lambda walk: walk.batches > most)
         return ledger, State(Report.of(walk.point))

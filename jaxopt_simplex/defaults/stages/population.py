@@ -28,7 +28,7 @@ class PopulationStage(Stage[State]):
     """Runs of differential evolution, each as long as the dimension asks and the budget allows."""
 
     name = "population"
-    weight: float = 2.0
+    weight: float = 1.6
     length: int = 60  # the first run's evaluations, for each square of the number of variables
     growth: float = 1.3  # of the length, from run to run
     generations: int = 120  # a run's length over its first population
@@ -92,7 +92,7 @@ class PopulationStage(Stage[State]):
 
     def _method(self, plan: Plan) -> DifferentialEvolution:
         size, lanes = plan.problem.space.dim, plan.problem.lanes or 0
-        capacity = min(max(self.sizes[0], 12 * size), self.sizes[1])
+        capacity = min(max(self.sizes[0], 24 * size), self.sizes[1])
         if lanes > capacity // 2:
             return DifferentialEvolution(lanes, last_size=max(lanes // 2, 6))
         return DifferentialEvolution(capacity, last_size=max(lanes, 6))

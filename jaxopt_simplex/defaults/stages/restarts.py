@@ -26,6 +26,7 @@ class Restarts(Stage[State]):
 
     name = "restarts"
     weight: float = 0.4
+    first_turn: float = 0.5
     samples: int = 50  # for each variable and one more, while all descents agree; later one batch
     most_samples: int = 500
 

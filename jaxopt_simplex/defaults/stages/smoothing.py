@@ -21,6 +21,7 @@ class State(NamedTuple):
 
     clouds: Clouds
     scores: Array  # where the descent from each track's bottom last ended
+    record: Array  # the least of those in this run
     track: Array  # of the last turn
     turns: Array  # of this run
     stale: Array  # of those, since it last gained
@@ -31,7 +32,8 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class SmoothingStage(Stage[State]):
     name = "smoothing"
-    weight: float = 0.4
+    weight: float = 0.8
+    first_turn: float = 0.05
     radii: tuple[float, ...] = (0.5, 0.15, 0.05)  # in spreads; the widest just fits a box
     first_steps: int = 4
     patience: int = 6  # turns without gain that end a run
@@ -46,27 +48,29 @@ class SmoothingStage(Stage[State]):
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         radii, none = jnp.array(self.radii, start.dtype), jnp.int32(0)
         clouds = Smoothing().begin(start, radii, seed)
-        return State(clouds, radii + jnp.inf, none, none, none, none, Report.of(start))
+        return State(clouds, radii + jnp.inf, radii[0] + jnp.inf, none, none, none, none, Report.of(start))
 
     def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
         tracks, best = jnp.arange(len(self.radii), dtype=jnp.int32), ledger.best
-        record, score = jnp.min(state.scores), where(state.turns > 0, now.refined, jnp.inf)
+        record, score = state.record, where(state.turns > 0, now.refined, jnp.inf)
         gained = (score < record) & ~now.compare.level(record, score)
-        scores = where(tracks == state.track, jnp.minimum(state.scores, score), state.scores)
+        scores = where(tracks == state.track, score, state.scores)
         stale, record = where(gained, 0, state.stale + 1), jnp.minimum(record, score)
         # A run that keeps coming to the best value, or to no better than chance, has shown enough.
         known = now.compare.level(score, best.value) & ~gained
         useless = ~(record < now.compare.ordinary) & ~now.compare.level(record, best.value)
         over = known | (stale >= self.patience) | (useless & (state.turns >= len(tracks)))
-        going = state._replace(scores=scores, stale=stale)
+        going = state._replace(scores=scores, record=record, stale=stale)
         state = select(over, self._anew(plan.problem.space, state, best, now.seed), going)
 
         # A wider cloud learns faster, so it keeps up with a narrower one that is ahead by luck.
         ahead = argmin(state.scores)
-        track = where(state.turns % 2 == 1, ahead, state.turns // 2 % (ahead + 2))
-        track = where(state.turns < len(tracks), state.turns, jnp.minimum(track, len(tracks) - 1))
-        steps = jnp.maximum(jnp.max(state.clouds.steps) // 2 + 2, self.first_steps)
-        steps = where(state.turns < len(tracks), self.first_steps, steps)
+        other = where(ahead > 0, state.turns // 2 % jnp.maximum(ahead, 1), 1)
+        track = where(state.turns % 2 == 1, ahead, other)
+        most = jnp.max(state.clouds.steps)
+        steps = where(track > ahead, most // 16, most // 2) + 2
+        first = state.turns < len(tracks)
+        track, steps = where(first, state.turns, track), where(first, self.first_steps, steps)
         steps = jnp.minimum(steps, 2 * plan.turn // plan.narrow)
         clouds = state.clouds._replace(owed=where(tracks == track, steps, 0))
         ledger, clouds = drive(Smoothing(max(plan.lanes, 32)), plan.problem, ledger, clouds)
@@ -84,4 +88,4 @@ class SmoothingStage(Stage[State]):
         radii = jnp.array(self.radii, start.dtype)
         clouds = Smoothing().begin(start, where(elsewhere, self.closer * radii, radii), ~seed)
         none = jnp.int32(0)
-        return State(clouds, radii + jnp.inf, none, none, none, state.runs + 1, state.report)
+        return State(clouds, radii + jnp.inf, radii[0] + jnp.inf, none, none, none, state.runs + 1, state.report)

@@ -69,6 +69,16 @@ def begin(space: Space, old: Gaussian, mean: Array, sigma: Array, population: Ar
     )
 
 
+def root_of(space: Space, covariance: Array) -> Array:
+    """A dense `root` of that shape, with long axes of about 1; round if there is none."""
+    eye = jnp.eye(space.dim, dtype=covariance.dtype)
+    basis = divide(space.lift(eye), space.spread[None])
+    shape = matmul(matmul(basis, covariance), basis.T)
+    shape /= jnp.trace(shape)
+    root = jnp.linalg.cholesky(shape / jnp.sum(shape**2))
+    return where(jnp.all(jnp.isfinite(root)), root, eye)
+
+
 def propose(space: Space, state: Gaussian, seed: Array, batch: int) -> tuple[Array, Array]:
     """Standard normal draws, and the points that they stand for, which may lie outside."""
     draws = once(random.normal(seed, (batch, space.dim), state.mean.dtype))

@@ -3,6 +3,8 @@
 It is Tanabe and Fukunaga's L-SHADE ("Improving the search performance of SHADE using linear
 population size reduction"): each member steps toward one of the best and along the difference of
 two others, with a step F and a crossover rate CR drawn near those that have lately succeeded.
+The first of those two is more often a good one, as in Stanovov, Akhmedova and Semenkin, "LSHADE
+algorithm with rank-based selective pressure strategy".
 """
 
 import dataclasses
@@ -42,19 +44,22 @@ class DifferentialEvolution(Stepper[Population]):
     last_size: int = 6
     elite: float = 0.11  # the share of the members that others step toward
     remembered: int = 6  # generations
+    first_controls: tuple[float, float] = (0.5, 0.9)
+    least_rate: float = 0.7  # real variables interact, and low rates follow no valley
     scatter: float = 0.1  # of F and CR about a remembered mean
 
     def begin(self, points: Array, size: Array, length: Array, seed: Array) -> Population:
         """A run of `length` evaluations, from the first `size` of the `points`."""
         values, none = jnp.full(self.capacity, jnp.inf, points.dtype), jnp.int32(0)
-        memory = jnp.full((self.remembered, 2), 0.5, points.dtype)
+        memory = jnp.tile(jnp.array([self.first_controls], points.dtype), (self.remembered, 1))
         return Population(points, values, points, memory, size, size, none, none, length, seed)
 
     def ask(self, problem: Problem, state: Population) -> Query:
         x, (_, picks, genes), (step, rate) = state.points, self._luck(state), self._controls(state)
         size = state.size.astype(x.dtype)
         ranges = jnp.stack([jnp.maximum(self.elite * size, 2), size, size])
-        good, plus, minus = (picks[:3] * ranges[:, None]).astype(jnp.int32)
+        shares = jnp.stack([picks[0], picks[1] ** 2, picks[2]])
+        good, plus, minus = (shares * ranges[:, None]).astype(jnp.int32)
         minus = select(picks[3] < 0.5, _rows(x, minus), _rows(state.former, minus))
         mutants = x + step[:, None] * (_rows(x, good) - x + _rows(x, plus) - minus)
         # Half way to a face, where clipping would pile members up on it.
@@ -116,7 +121,7 @@ class DifferentialEvolution(Stepper[Population]):
         least = jnp.arctan(-step / self.scatter)
         step += self.scatter * jnp.tan(least + first * (jnp.pi / 2 - least))
         rate += self.scatter * 0.55 * jnp.log(second / (1 - second))
-        return once((jnp.clip(step, 0, 1), jnp.clip(rate, 0, 1)))
+        return once((jnp.clip(step, 0, 1), jnp.clip(rate, self.least_rate, 1)))
 
 
 def _rows(array: Array, index: Array) -> Array:
