@@ -55,7 +55,7 @@ class Portfolio(Method):
 
     gradients: bool = static(True)
     stages: tuple[Stage[Any], ...] = static(STAGES)
-    polish_share: float = static(0.05)  # of the evaluations, until the search is about to end
+    polish_share: float = static(0.03)  # of the evaluations, until the search is about to end
 
     evaluates_start = True
     meets_constraints = True
@@ -107,7 +107,8 @@ class _Search:
         problem, self.budget = plan.problem, ledger.budget - ledger.nfev
         self.portfolio, self.plan, self.start, self.seed = portfolio, plan, start, seed
         self.stages = [stage for stage in portfolio.stages if stage.suits(plan)]
-        self.sharing = Sharing(*zip(*((s.weight, s.first_turn) for s in self.stages), strict=True))
+        weights = tuple(stage.weight_for(plan, self.budget) for stage in self.stages)
+        self.sharing = Sharing(weights, tuple(stage.first_turn for stage in self.stages))
         self.judge = Judge(plan)
         # The test of the result needs the last of the budget, and a last polish some before that.
         self.last = ledger.budget - jnp.minimum(poll_cost(problem.space.size), self.budget // 8)

@@ -33,7 +33,7 @@ class Turn(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
-    weights: tuple[float, ...]
+    weights: tuple[Array | float, ...]
     first_turns: tuple[float, ...]  # their lengths
     favour: float = 6.0  # the stage that gains fastest has its weight raised by this many times
     lead: float = 0.7  # the stage with the best record counts as gaining at this share of that pace
@@ -54,7 +54,8 @@ class Sharing:
         relative = rates / (jnp.max(rates) + self.slight)
         leads = (accounts.records <= jnp.min(accounts.records)) & (accounts.records < jnp.inf)
         relative = jnp.maximum(relative, where(leads, self.lead, 0))
-        weights = jnp.array(self.weights, rates.dtype) * (1 + self.favour * relative**2)
+        weights = jnp.stack([jnp.asarray(w, rates.dtype) for w in self.weights])
+        weights *= (1 + self.favour * relative**2)
         return weights / jnp.sum(weights)
 
     def next(self, accounts: Accounts) -> Array:

@@ -63,6 +63,9 @@ class Stage(Generic[State]):
     def suits(self, plan: Plan) -> bool:
         raise NotImplementedError
 
+    def weight_for(self, plan: Plan, budget: Array) -> Array | float:
+        return self.weight
+
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         """A state that has cost nothing. The real work of beginning belongs in the first turn."""
         raise NotImplementedError

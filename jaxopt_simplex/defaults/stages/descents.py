@@ -32,6 +32,7 @@ class Descents(Stage[State]):
     """A turn starts the lanes that have ended again, and steps until half have ended."""
 
     name = "descents"
+    weight: float = 0.8
     first_turn: float = 0.3
 
     def suits(self, plan: Plan) -> bool:

@@ -29,6 +29,7 @@ class EvolutionStage(Stage[State]):
 
     name = "evolution"
     weight: float = 1.5
+    first_turn: float = 0.5
     shares: tuple[float, ...] = (0.65, 0.05, 0.3)  # descents do most of the local runs' work
     doublings: int = 2
     together: int = 4  # a black box's batches in one step, which costs as much as many cheap calls
@@ -89,7 +90,8 @@ class EvolutionBesideGradients(EvolutionStage):
     A run from the best point begins in the metric that another stage has learnt.
     """
 
-    weight: float = 0.4
+    weight: float = 0.5
+    first_turn: float = 1.0
     fewest_variables: int = 6  # in fewer, hops do this work
     crowd: int = 6  # the population for each variable, from one to four times the lanes
     sigmas: tuple[tuple[float, float], ...] = ((0.2, 0.2), (0.2, 0.2), (0.03, 0.2))

@@ -21,7 +21,7 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Jumps(Stage[State]):
     name = "jumps"
-    weight: float = 0.3
+    weight: float = 0.25
     first_turn: float = 0.2
 
     def suits(self, plan: Plan) -> bool:

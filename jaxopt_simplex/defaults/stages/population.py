@@ -30,6 +30,7 @@ class PopulationStage(Stage[State]):
     name = "population"
     weight: float = 1.6
     length: int = 60  # the first run's evaluations, for each square of the number of variables
+    tight: float = 150  # a budget, likewise, above which the weight falls, to a fifth
     growth: float = 1.3  # of the length, from run to run
     generations: int = 120  # a run's length over its first population
     sizes: tuple[int, int] = (20, 256)  # the least and the largest first population
@@ -37,6 +38,11 @@ class PopulationStage(Stage[State]):
 
     def suits(self, plan: Plan) -> bool:
         return not plan.gradients
+
+    def weight_for(self, plan: Plan, budget: Array) -> Array:
+        """CMA-ES does more with a budget in which it can learn its covariance many times over."""
+        tight = self.tight * plan.problem.space.dim**2 / jnp.maximum(budget, 1).astype(jnp.float32)
+        return self.weight * jnp.clip(tight, 0.2, 1)
 
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         method, none = self._method(plan), jnp.int32(0)

@@ -25,7 +25,7 @@ class Restarts(Stage[State]):
     """Every second start is the best of some samples, which may hit a narrow basin."""
 
     name = "restarts"
-    weight: float = 0.4
+    weight: float = 0.3
     first_turn: float = 0.5
     samples: int = 50  # for each variable and one more, while all descents agree; later one batch
     most_samples: int = 500

@@ -22,7 +22,7 @@ class Shape(Stage[State]):
     """A turn adds a cloud to the pool, and offers the new bottom with the metric that suits it."""
 
     name = "shape"
-    weight: float = 0.3
+    weight: float = 0.4
     #: In fewer variables hops do this work, and a fit costs their cube.
     variables: tuple[int, int] = (6, 200)
 
