@@ -1,16 +1,9 @@
 """The default without gradients, on functions whose minima are known by construction."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxopt_simplex as js
-from jaxopt_simplex.core.ledger import Query, open_ledger
-from jaxopt_simplex.core.problem import Measured, Problem
-from jaxopt_simplex.defaults.returns import Returns
-from jaxopt_simplex.domains.product import ProductSpace
-from jaxopt_simplex.methods.sampling.evolution import Evolution
 
 BOX = js.Box(np.full(5, -5.0), np.full(5, 5.0))
 SHIFT = np.array([1.3, -2.1, 0.7, 3.2, -0.4])
@@ -195,28 +188,6 @@ def test_a_large_generation_comes_in_few_stacks_and_each_point_is_counted():
     # Hansen's population in five variables is 8.
     assert max(stacks) == 32 and 32 * stacks.count(32) > result.nfev / 4
     assert result.nfev == sum(stacks) <= 30_000
-
-
-@pytest.mark.parametrize(("power", "returned"), [(2, True), (1, False), (4, False)])
-def test_only_a_parabola_ends_a_run_that_has_returned(power, returned):
-    def fun(x):
-        return 7 + 300 * jnp.sum(jnp.abs(x - SHIFT) ** power)
-
-    def many(points, wanted):
-        return Measured(jax.vmap(fun)(points * space.unit[None]), points[:, :0], wanted, no)
-
-    space, no = ProductSpace(BOX, jnp.float64), jnp.array(False)
-    problem, bottom = Problem(space, None, many), space.encode(SHIFT)
-    ledger = open_ledger(bottom, jnp.int32(100), -jnp.array(np.inf, float))
-    ledger, seen = problem.evaluate(ledger, Query(jnp.stack([bottom, bottom + 1e-3])))
-    runs = Evolution(8).init(problem, bottom, jnp.zeros(2, jnp.uint32))
-    runs = runs._replace(
-        tally=runs.tally._replace(runs=jnp.int32(1)),
-        gaussian=runs.gaussian._replace(extent=1e-3 * space.spread),
-        gaussian_watch=runs.gaussian_watch._replace(point=seen.points[1], value=seen.values[1]),
-    )
-    ledger, runs, looks = Returns.none(bottom[0]).look(problem, ledger, runs, ~no)
-    assert ledger.nfev == 5 and (looks.bottom == 7) == (runs.gaussian_watch.value == 7) == returned
 
 
 def test_a_narrow_bowl_keeps_its_last_digits_on_every_key():

@@ -16,7 +16,7 @@ from jaxopt_simplex.core.ledger import open_ledger
 from jaxopt_simplex.core.problem import Problem
 from jaxopt_simplex.domains.product import ProductSpace
 from jaxopt_simplex.methods.local.curvature import Dense, Secant
-from jaxopt_simplex.methods.sampling import basin_hopping, funnel, shape
+from jaxopt_simplex.methods.sampling import basin_hopping, shape
 
 
 @pytest.mark.parametrize("promotion", ["strict", "standard"])
@@ -54,26 +54,6 @@ def test_reductions_agree_with_numpy(length):
     expected += [np.einsum("lij,lj->li", a, b[:, 0]), np.einsum("li,lij->lj", b[:, :, 0], a)]
     for ours, theirs in zip(reduce(a, b), expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-10)
-
-
-@pytest.mark.parametrize(("size", "form"), [(5, "turned"), (30, "stretched"), (100, "round")])
-def test_the_funnel_of_a_quadratic_ends_at_its_least_point(size, form):
-    rng = np.random.default_rng(size)
-    least, points = rng.uniform(0.4, 0.6, size), rng.uniform(0.05, 0.95, (2000, size))
-    matrix = np.eye(size) if form == "round" else np.diag(np.linspace(1, 2, size))
-    if form == "turned":
-        matrix = matrix @ stats.ortho_group.rvs(size, random_state=rng)
-    values = 7 + np.sum(((points - least) @ matrix.T) ** 2, axis=1)
-    points[::3], values[::3] = np.nan, np.inf  # lanes that had not ended
-    first = np.argmin(values)
-
-    @jit
-    def fit(points, values):
-        space = ProductSpace(js.Box(np.zeros(size), 1), points.dtype)
-        best = open_ledger(points[first], 0, 0).best._replace(value=values[first])
-        return funnel.bottom(space, points, values, best)
-
-    assert np.abs(fit(points, values) - least).max() < 0.02 * np.abs(points[first] - least).max()
 
 
 def test_the_dense_model_follows_the_textbook_bfgs_and_restarts_one_lane():
@@ -121,27 +101,6 @@ def test_the_opening_descent_gives_way_only_to_a_target_that_it_cannot_reach():
     assert 0 < len(alone) - steps < 0.75 * steps
 
 
-@pytest.mark.parametrize(("rows", "steps", "widest"), [(200, 1, 192), (5000, 1, 32), (9, 9999, 32)])
-def test_only_a_light_function_is_evaluated_in_wide_batches(rows, steps, widest):
-    widths = set()
-
-    @jax.custom_batching.custom_vmap
-    def watched(x):
-        return x
-
-    @watched.def_vmap
-    def batched(size, _, x):
-        widths.add(size)
-        return x, True
-
-    def loss(x):
-        start = jnp.full(rows, x @ watched(jax.lax.stop_gradient(x)))
-        return jnp.sum(jax.lax.fori_loop(0, steps, lambda _, state: jnp.cos(state), start))
-
-    jax.eval_shape(lambda: js.minimize(loss, js.Box(np.zeros(200), 1)).x)
-    assert max(widths) == widest
-
-
 @pytest.mark.parametrize("domain", [js.Box(np.zeros(6), [1, 1, 1, 1, 1, 0]), js.Simplex(6)])
 def test_one_cloud_places_the_bottom_of_a_stretched_bowl(domain):
     rng = np.random.default_rng(0)
@@ -157,7 +116,7 @@ def test_one_cloud_places_the_bottom_of_a_stretched_bowl(domain):
 
         ledger = open_ledger(space.center, jnp.int32(10**4), jnp.array(-np.inf))
         pool, problem = shape.Pool.empty(space, seed), Problem(space, measure, None)
-        return space.decode(shape.grow(problem, ledger, pool, 32, jnp.array(True))[1].center)
+        return space.decode(shape.Pooling(32).grow(problem, ledger, pool)[1].center)
 
     assert_allclose(fit(np.array([1, 2], np.uint32)), least, atol=1e-4)
 

@@ -54,6 +54,7 @@ def test_the_fields_of_a_result_and_the_values_of_the_statuses():
     assert [field.name for field in dataclasses.fields(js.Result)] == [
         *("x", "fun", "success", "status", "nfev", "nit", "violation"),
         *("restart_x", "restart_fun", "details", "history", "fun_stderr", "noise_seen", "hits"),
+        "stages",
     ]
     listed = re.findall(r"^\| `([A-Z_]+)` \| (\d) \|", REFERENCE, re.MULTILINE)
     assert listed == [(status.name, str(status.value)) for status in js.Status]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...core.arrays import count, once, where
+from ...core.arrays import count, divide, once, where
 from ...core.ledger import Entry
 from ...methods.comparison import Comparison, distance, same_place
 from ...methods.local.descent import Standing
@@ -19,10 +19,13 @@ class Scale(NamedTuple):
     ordinary: Array  # the least of the first few minima that were not the best; inf before any
     seen: Array  # how many those are
     resolution: Array  # how far above its minimum the best descent by differences may have ended
+    last_end: Array  # of an independent run; NaN before any
+    dispersion: Array  # how far apart such ends have lately been, in spreads
 
     @classmethod
     def unknown(cls, like: Array) -> "Scale":
-        return cls(jnp.full((), jnp.inf, like.dtype), jnp.int32(0), jnp.zeros((), like.dtype))
+        zero = jnp.zeros((), like.dtype)
+        return cls(zero + jnp.inf, jnp.int32(0), zero, jnp.full_like(like, jnp.nan), zero)
 
     def comparison(self, plan: Plan) -> Comparison:
         return Comparison(plan.problem, ordinary=self.ordinary, resolution=self.resolution)
@@ -68,6 +71,15 @@ class Judge:
         missed &= scale.seen < self.first_minima
         ordinary = jnp.minimum(scale.ordinary, jnp.min(where(missed, ends.score, jnp.inf)))
         return scale._replace(ordinary=ordinary, seen=scale.seen + count(missed))
+
+    def dispersed(self, scale: Scale, end: Array, ended: Array) -> Scale:
+        """The scale after an independent run, if one has `ended`."""
+        apart = jnp.sqrt(
+            jnp.mean(divide(end - scale.last_end, self.plan.problem.space.spread) ** 2)
+        )
+        mean = where(scale.dispersion > 0, (scale.dispersion + apart) / 2, apart)
+        dispersion = where(ended & (apart >= 0), mean, scale.dispersion)
+        return scale._replace(last_end=where(ended, end, scale.last_end), dispersion=dispersion)
 
     def _replications(self, compare: Comparison, best: Entry, ends: Standing) -> Array:
         if self.plan.problem.limits is None:

@@ -78,7 +78,9 @@ class Portfolio(Method):
         doubted = (state.replications < search.judge.replications) & (problem.limits is not None)
         doubted &= jnp.any(problem.space.spread > 0)
         hits = jnp.sum(state.evidence.hits, dtype=jnp.int32)
-        return ledger, Outcome(state.done & ~ledger.exhausted, state.number, None, doubted, hits=hits)
+        return ledger, Outcome(
+            state.done & ~ledger.exhausted, state.number, None, doubted, hits=hits
+        )
 
 
 class _Rounds(NamedTuple):
@@ -107,8 +109,7 @@ class _Search:
         problem, self.budget = plan.problem, ledger.budget - ledger.nfev
         self.portfolio, self.plan, self.start, self.seed = portfolio, plan, start, seed
         self.stages = [stage for stage in portfolio.stages if stage.suits(plan)]
-        weights = tuple(stage.weight_for(plan, self.budget) for stage in self.stages)
-        self.sharing = Sharing(weights, tuple(stage.first_turn for stage in self.stages))
+        self.sharing = Sharing()
         self.judge = Judge(plan)
         # The test of the result needs the last of the budget, and a last polish some before that.
         self.last = ledger.budget - jnp.minimum(poll_cost(problem.space.size), self.budget // 8)
@@ -122,8 +123,27 @@ class _Search:
         states = tuple(s.begin(self.plan, start, own) for s, own in zip(self.stages, seeds))  # noqa: B905
         refined = jnp.full(len(states), jnp.inf, start.dtype)
         zero, opens = jnp.int32(0), jnp.array(self.plan.refines)
-        records = self.sharing.open(start), Evidence.none(1 + len(states)), Scale.unknown(start)
-        return _Rounds(zero, states, refined, *records, zero, zero, zero, opens, opens, opens, zero > 0, zero > 0)
+        scale = Scale.unknown(start)
+        lengths = jnp.array([stage.first_turn for stage in self.stages], start.dtype)
+        records = (
+            self.sharing.open(self._weights(scale), lengths),
+            Evidence.none(1 + len(states)),
+            scale,
+        )
+        return _Rounds(
+            zero,
+            states,
+            refined,
+            *records,
+            zero,
+            zero,
+            zero,
+            opens,
+            opens,
+            opens,
+            zero > 0,
+            zero > 0,
+        )
 
     def round(self, ledger: Ledger, state: _Rounds) -> tuple[Ledger, _Rounds]:
         before, began = ledger.best, ledger.nfev
@@ -144,6 +164,12 @@ class _Search:
         cost = jnp.maximum(cost, self.plan.turn // 4 if free else 1)
         state = self._learn(state, before, ledger.best, report, ends, own, cost)
         return ledger, self._decide(ledger, state)
+
+    def _weights(self, scale: Scale) -> Array:
+        weights = (
+            stage.weight_for(self.plan, self.budget, scale.dispersion) for stage in self.stages
+        )
+        return jnp.stack([jnp.asarray(weight, self.start.dtype) for weight in weights])
 
     def _turn(self, ledger: Ledger, state: _Rounds, own: Array) -> tuple[Ledger, _Rounds]:
         """Each stage is behind a loop of its own, so it is compiled only once it has a turn."""
@@ -189,7 +215,9 @@ class _Search:
     ) -> Ledger:
         """The ledger with the round in its account of the stages."""
         names = (POLISH, *(stage.name for stage in self.stages))
-        moved = self.judge.progress(Scale.unknown(self.start).comparison(self.plan), before, ledger.best)[1]
+        moved = self.judge.progress(
+            Scale.unknown(self.start).comparison(self.plan), before, ledger.best
+        )[1]
         return ledger.credit(dict(zip(names, [polishing, *own], strict=True)), cost, moved)
 
     def _learn(
@@ -217,7 +245,9 @@ class _Search:
             if not self.plan.gradients:
                 margin = jnp.broadcast_to(ends.leeway, ends.score.shape)[0].astype(value.dtype)
                 kept = where(moved, margin, jnp.maximum(margin, scale.resolution))
-                scale = scale._replace(resolution=where(leads, kept, where(moved, 0, scale.resolution)))
+                scale = scale._replace(
+                    resolution=where(leads, kept, where(moved, 0, scale.resolution))
+                )
             finished = (leads & ~ends.unfinished[0]) | (state.polishing & ~improved)
             unpolished = (unpolished | improved) & ~finished
             inexact = (inexact | improved) & ~(finished & (state.final | self.plan.gradients))
@@ -234,7 +264,10 @@ class _Search:
             verdict = judge.descents(compare, best, group, random)
             scale = judge.rescaled(scale, best, group, verdict)
             trials, hits = trials + count(verdict.counted), hits + count(verdict.hit)
-            votes, replications = votes + worth * count(verdict.hit), replications + verdict.replications
+            votes, replications = (
+                votes + worth * count(verdict.hit),
+                replications + verdict.replications,
+            )
         kinds = [
             jnp.append(by_descents, where(own, count(by_runs), 0))
             for by_descents, by_runs in (
@@ -245,15 +278,21 @@ class _Search:
         evidence = state.evidence.after(clock, improved, moved).add(*kinds, votes)
         if ends is not None and not self.plan.gradients:
             # Where a descent by differences crawls, more of them are no way to make sure.
-            evidence = evidence._replace(unanimous=evidence.unanimous & ~(ends.done & ends.unfinished)[0])
+            evidence = evidence._replace(
+                unanimous=evidence.unanimous & ~(ends.done & ends.unfinished)[0]
+            )
 
+        if not self.plan.gradients:
+            scale = judge.dispersed(scale, report.point, report.ended)
         value = where(improved & (best.violation == 0), best.value, value)
         turns = where(state.polishing, 0, cost).astype(value.dtype) / self.plan.turn
-        accounts = self.sharing.book(state.accounts, own, turns, Turn(value, improved, best.value, scale.ordinary))
+        accounts = self.sharing.book(
+            state.accounts, own, turns, Turn(value, improved, best.value, scale.ordinary)
+        )
         return state._replace(
             number=state.number + 1,
             refined=where(own, refined, state.refined),
-            accounts=accounts,
+            accounts=accounts._replace(weights=self._weights(scale)),
             evidence=evidence,
             scale=scale,
             replications=replications,

@@ -20,6 +20,7 @@ class Accounts(NamedTuple):
     gains: Array  # lately
     costs: Array  # lately, in turns of the usual length
     balances: Array  # what it is owed
+    weights: Array  # before its gains count
     lengths: Array  # of its last turn
     total: Array
 
@@ -33,8 +34,6 @@ class Turn(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
-    weights: tuple[Array | float, ...]
-    first_turns: tuple[float, ...]  # their lengths
     favour: float = 6.0  # the stage that gains fastest has its weight raised by this many times
     lead: float = 0.7  # the stage with the best record counts as gaining at this share of that pace
     memory: float = 0.3  # gains and costs fade by a factor of e over this share of the search
@@ -43,10 +42,9 @@ class Sharing:
     least: float = 0.03  # the gain for each turn that improves the best value at all
     slight: float = 0.005  # a gain for each turn, below which no stage is much favoured
 
-    def open(self, like: Array) -> Accounts:
-        zeros = jnp.zeros(len(self.weights), like.dtype)
-        lengths = jnp.array(self.first_turns, like.dtype)
-        return Accounts(zeros + jnp.inf, zeros, zeros, zeros, lengths, zeros[0])
+    def open(self, weights: Array, lengths: Array) -> Accounts:
+        zeros = jnp.zeros_like(weights)
+        return Accounts(zeros + jnp.inf, zeros, zeros, zeros, weights, lengths, zeros[0])
 
     def shares(self, accounts: Accounts) -> Array:
         """Of the evaluations to come."""
@@ -54,17 +52,14 @@ class Sharing:
         relative = rates / (jnp.max(rates) + self.slight)
         leads = (accounts.records <= jnp.min(accounts.records)) & (accounts.records < jnp.inf)
         relative = jnp.maximum(relative, where(leads, self.lead, 0))
-        weights = jnp.stack([jnp.asarray(w, rates.dtype) for w in self.weights])
-        weights *= (1 + self.favour * relative**2)
+        weights = accounts.weights * (1 + self.favour * relative**2)
         return weights / jnp.sum(weights)
 
     def next(self, accounts: Accounts) -> Array:
         """The stage that will soonest have been owed another turn."""
         return argmin((accounts.lengths - accounts.balances) / self.shares(accounts))
 
-    def book(
-        self, accounts: Accounts, own: Array, cost: Array, turn: Turn
-    ) -> Accounts:
+    def book(self, accounts: Accounts, own: Array, cost: Array, turn: Turn) -> Accounts:
         """After a turn of the stage marked `own`."""
         value, improved, best, ordinary = turn
         before = where(accounts.records < jnp.inf, accounts.records, ordinary)
@@ -78,6 +73,7 @@ class Sharing:
             kept * accounts.gains + jnp.clip(gain, 0, 1),
             kept * accounts.costs + paid,
             accounts.balances + cost * self.shares(accounts) - paid,
+            accounts.weights,
             where(own, cost, accounts.lengths),
             total,
         )

@@ -22,7 +22,9 @@ class Situation(NamedTuple):
     unanimous: Array  # every descent so far has ended at one minimum
     left: Array  # the evaluations until the search must close
     share: Array  # its own of them, at present
-    metric: Array | None  # the latest inverse Hessian that a stage has offered; zeros before one has
+    metric: (
+        Array | None
+    )  # the latest inverse Hessian that a stage has offered; zeros before one has
     seed: Array
 
 
@@ -63,13 +65,16 @@ class Stage(Generic[State]):
     def suits(self, plan: Plan) -> bool:
         raise NotImplementedError
 
-    def weight_for(self, plan: Plan, budget: Array) -> Array | float:
+    def weight_for(self, plan: Plan, budget: Array, dispersion: Array) -> Array | float:
+        """Its weight, given how far apart independent runs have ended, in spreads."""
         return self.weight
 
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         """A state that has cost nothing. The real work of beginning belongs in the first turn."""
         raise NotImplementedError
 
-    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+    def turn(
+        self, plan: Plan, ledger: Ledger, state: State, now: Situation
+    ) -> tuple[Ledger, State]:
         """Search on, for about `plan.turn` evaluations or to a natural pause."""
         raise NotImplementedError

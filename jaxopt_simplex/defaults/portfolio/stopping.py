@@ -66,7 +66,9 @@ class Stopping:
     coincidence: float = 0.3  # taken off the weight of the hits, since two may agree by chance
 
     @classmethod
-    def of(cls, problem: Problem, budget: Array, quorum: int, patience: int, usual: int) -> "Stopping":
+    def of(
+        cls, problem: Problem, budget: Array, quorum: int, patience: int, usual: int
+    ) -> "Stopping":
         """From what holds under the `usual` budget.
 
         A `budget` that the user chose is to be spent, up to ten usual ones, unless hits are many. A
@@ -94,5 +96,7 @@ class Stopping:
         stood = (now - evidence.improved_at).astype(jnp.float32)
         agreed = evidence.unanimous & (evidence.votes >= self.quorum)
         # Hits that nothing has contradicted may be too few to have had the chance.
-        wait = where(evidence.unanimous, jnp.asarray(self.longest, jnp.float32), self.wait(evidence))
+        wait = where(
+            evidence.unanimous, jnp.asarray(self.longest, jnp.float32), self.wait(evidence)
+        )
         return agreed | (stood >= wait)

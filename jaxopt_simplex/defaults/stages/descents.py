@@ -41,12 +41,16 @@ class Descents(Stage[State]):
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         assert plan.descent is not None
         hopping, worst = Hopping.of(plan), jnp.full((), jnp.inf, start.dtype)
-        lanes = plan.descent.idle(plan.problem, jnp.broadcast_to(start, (hopping.width, len(start))))
+        lanes = plan.descent.idle(
+            plan.problem, jnp.broadcast_to(start, (hopping.width, len(start)))
+        )
         teams, none = hopping.begin(start), jnp.zeros(hopping.width, bool)
         report = Report.of(start, lanes=Lanes(plan.descent.standing(lanes), none, teams.scores))
         return State(lanes, none, teams, worst, start, jnp.int32(0), report)
 
-    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+    def turn(
+        self, plan: Plan, ledger: Ledger, state: State, now: Situation
+    ) -> tuple[Ledger, State]:
         descent, hopping = plan.descent, Hopping.of(plan)
         assert descent is not None
         state = self._restart(plan, state, ledger.best, now)
@@ -66,7 +70,9 @@ class Descents(Stage[State]):
             value=value, lanes=Lanes(ends, state.random & ~ends.unfinished, runs)
         )
         by_chance = jnp.minimum(state.by_chance, by_chance)
-        return ledger, State(lanes, state.random, teams, by_chance, state.start, state.turns + 1, report)
+        return ledger, State(
+            lanes, state.random, teams, by_chance, state.start, state.turns + 1, report
+        )
 
     def _restart(self, plan: Plan, state: State, best: Entry, now: Situation) -> State:
         """Give new starts to the lanes that have ended."""

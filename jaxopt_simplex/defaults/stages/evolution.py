@@ -41,7 +41,9 @@ class EvolutionStage(Stage[State]):
         price = jnp.full((), Priced.prices[0], start.dtype)
         return State(self._method(plan).init(plan.problem, start, seed), price, Report.of(start))
 
-    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+    def turn(
+        self, plan: Plan, ledger: Ledger, state: State, now: Situation
+    ) -> tuple[Ledger, State]:
         problem, runs, method = plan.problem, state.runs, self._method(plan)
         # Where a descent has taken the run the rest of the way, it need not crawl there too.
         arrived = state.report.offered & ~state.report.ended & state.report.independent
@@ -49,7 +51,9 @@ class EvolutionStage(Stage[State]):
         priced = Priced(dataclasses.replace(method, ended=arrived), state.price)
         best = {"point": ledger.best.point, "value": priced.of(problem, ledger.best)}
         tally = runs.tally._replace(**best)
-        runs = runs._replace(tally=select(runs.leading & (runs.run.value <= tally.value), runs.tally, tally))
+        runs = runs._replace(
+            tally=select(runs.leading & (runs.run.value <= tally.value), runs.tally, tally)
+        )
         until = runs.batches + jnp.minimum(plan.turn, now.left) // method.batch
 
         def paused(after: Runs) -> Array:
@@ -103,7 +107,9 @@ class EvolutionBesideGradients(EvolutionStage):
         population = max(plan.lanes, min(4 * plan.lanes, self.crowd * plan.problem.space.size))
         return Evolution(population, shares=(1, 1e-9, 1), sigmas=self.sigmas, growth=1)
 
-    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+    def turn(
+        self, plan: Plan, ledger: Ledger, state: State, now: Situation
+    ) -> tuple[Ledger, State]:
         runs, space = state.runs, plan.problem.space
         if now.metric is not None:
             shaped = (runs.run.kind == NEAR) & (runs.run.value == jnp.inf)

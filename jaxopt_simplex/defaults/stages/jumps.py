@@ -21,7 +21,7 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Jumps(Stage[State]):
     name = "jumps"
-    weight: float = 0.25
+    weight: float = 0.2
     first_turn: float = 0.2
 
     def suits(self, plan: Plan) -> bool:
@@ -31,7 +31,9 @@ class Jumps(Stage[State]):
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         return State(Report.of(start))
 
-    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+    def turn(
+        self, plan: Plan, ledger: Ledger, state: State, now: Situation
+    ) -> tuple[Ledger, State]:
         problem, best = plan.problem, ledger.best
         method = CoordinateSearch(problem.lanes or 2 * usual_population(problem.space.dim))
         most = jnp.minimum(plan.turn // 2, now.left) // method.batch

@@ -29,8 +29,9 @@ class PopulationStage(Stage[State]):
 
     name = "population"
     weight: float = 1.6
-    length: int = 60  # the first run's evaluations, for each square of the number of variables
+    length: int = 100  # the first run's evaluations, for each square of the number of variables
     tight: float = 150  # a budget, likewise, above which the weight falls, to a fifth
+    funnels: float = 0.25  # the dispersion at which it has its full weight anyway
     growth: float = 1.3  # of the length, from run to run
     generations: int = 120  # a run's length over its first population
     sizes: tuple[int, int] = (20, 256)  # the least and the largest first population
@@ -39,10 +40,14 @@ class PopulationStage(Stage[State]):
     def suits(self, plan: Plan) -> bool:
         return not plan.gradients
 
-    def weight_for(self, plan: Plan, budget: Array) -> Array:
-        """CMA-ES does more with a budget in which it can learn its covariance many times over."""
+    def weight_for(self, plan: Plan, budget: Array, dispersion: Array) -> Array:
+        """CMA-ES does more in a single funnel, if it can learn its covariance many times over.
+
+        Runs that end far apart show several (Lunacek and Whitley, "The dispersion metric and the
+        CMA evolution strategy").
+        """
         tight = self.tight * plan.problem.space.dim**2 / jnp.maximum(budget, 1).astype(jnp.float32)
-        return self.weight * jnp.clip(tight, 0.2, 1)
+        return self.weight * jnp.clip(jnp.maximum(tight, (dispersion / self.funnels) ** 4), 0.15, 2)
 
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         method, none = self._method(plan), jnp.int32(0)
@@ -51,11 +56,15 @@ class PopulationStage(Stage[State]):
         report = Report.of(start, ended=jnp.array(True))
         return State(method.begin(points, none, none, seed), none, price, report)
 
-    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+    def turn(
+        self, plan: Plan, ledger: Ledger, state: State, now: Situation
+    ) -> tuple[Ledger, State]:
         problem, method = plan.problem, self._method(plan)
         priced, new = Priced(method, state.price), state.report.ended
         room = (now.share * now.left.astype(now.share.dtype)).astype(jnp.int32)
-        population = loops.cond(new, lambda: self._begin(plan, state, room, now), lambda: state.population)
+        population = loops.cond(
+            new, lambda: self._begin(plan, state, room, now), lambda: state.population
+        )
         # The run is to end before the budget does, whatever share it gets from here on.
         length = jnp.minimum(population.length, population.spent + jnp.maximum(room, 1))
         until, best = population.spent + plan.turn, priced.of(problem, ledger.best)
@@ -87,7 +96,9 @@ class PopulationStage(Stage[State]):
 
     def _begin(self, plan: Plan, state: State, room: Array, now: Situation) -> Population:
         method, space = self._method(plan), plan.problem.space
-        length = self.length * max(space.dim, 4) ** 2 * self.growth ** state.runs.astype(jnp.float32)
+        length = (
+            self.length * max(space.dim, 4) ** 2 * self.growth ** state.runs.astype(jnp.float32)
+        )
         length = jnp.maximum(length, self.generations * (plan.problem.lanes or 0) / 2)
         # What would be left for another run is better spent on this one.
         left = room.astype(jnp.float32)

@@ -33,7 +33,9 @@ class Shape(Stage[State]):
         inverse = jnp.zeros(2 * start.shape, start.dtype)
         return State(Pool.empty(plan.problem.space, seed), Report.of(start, inverse=inverse))
 
-    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+    def turn(
+        self, plan: Plan, ledger: Ledger, state: State, now: Situation
+    ) -> tuple[Ledger, State]:
         ledger, pool, inverse = Pooling(plan.lanes).grow(plan.problem, ledger, state.pool)
         yes = jnp.array(True)
         # Fits share most of their points, so one is a trial only if the last came to the best too.

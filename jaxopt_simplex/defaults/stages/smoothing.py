@@ -48,9 +48,13 @@ class SmoothingStage(Stage[State]):
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         radii, none = jnp.array(self.radii, start.dtype), jnp.int32(0)
         clouds = Smoothing().begin(start, radii, seed)
-        return State(clouds, radii + jnp.inf, radii[0] + jnp.inf, none, none, none, none, Report.of(start))
+        return State(
+            clouds, radii + jnp.inf, radii[0] + jnp.inf, none, none, none, none, Report.of(start)
+        )
 
-    def turn(self, plan: Plan, ledger: Ledger, state: State, now: Situation) -> tuple[Ledger, State]:
+    def turn(
+        self, plan: Plan, ledger: Ledger, state: State, now: Situation
+    ) -> tuple[Ledger, State]:
         tracks, best = jnp.arange(len(self.radii), dtype=jnp.int32), ledger.best
         record, score = state.record, where(state.turns > 0, now.refined, jnp.inf)
         gained = (score < record) & ~now.compare.level(record, score)
@@ -88,4 +92,13 @@ class SmoothingStage(Stage[State]):
         radii = jnp.array(self.radii, start.dtype)
         clouds = Smoothing().begin(start, where(elsewhere, self.closer * radii, radii), ~seed)
         none = jnp.int32(0)
-        return State(clouds, radii + jnp.inf, radii[0] + jnp.inf, none, none, none, state.runs + 1, state.report)
+        return State(
+            clouds,
+            radii + jnp.inf,
+            radii[0] + jnp.inf,
+            none,
+            none,
+            none,
+            state.runs + 1,
+            state.report,
+        )

@@ -42,8 +42,12 @@ class Hopping:
     #: Descents without gain for each variable, and ten more, after which a team starts afresh. It
     #: waits longer if its gains took long. Most of the elite then start at random, a little later.
     patience: float = 4.0
-    waited: float = 0.7  # any move improves a poor minimum, so a win counts by its wait to this power
-    clear: float = 0.01  # a win closes this share of the gap to the best value; less may be no new minimum
+    waited: float = (
+        0.7  # any move improves a poor minimum, so a win counts by its wait to this power
+    )
+    clear: float = (
+        0.01  # a win closes this share of the gap to the best value; less may be no new minimum
+    )
 
     @classmethod
     def of(cls, plan: Plan) -> "Hopping":

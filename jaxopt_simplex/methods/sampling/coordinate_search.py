@@ -60,4 +60,3 @@ class CoordinateSearch(Stepper[Walk]):
         state = state._replace(batches=state.batches + 1)
         moved = state._replace(point=point, value=value)
         return select(Comparison(problem).below(value, state.value), moved, state)
-

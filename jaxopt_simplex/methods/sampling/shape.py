@@ -45,7 +45,9 @@ class Pooling(Stepper[Pool]):
     radius: float = 0.22
     first_cloud: int = 16  # points for each variable, and thirty more
     growth: float = 0.4  # a later cloud adds this share to the pool, up to a dozen first ones
-    kept: float = 0.9  # the weight left to older clouds at each fit: they lay further from the bottom
+    kept: float = (
+        0.9  # the weight left to older clouds at each fit: they lay further from the bottom
+    )
     damping: float = 0.9  # as a share of the noise in the fitted matrix
 
     needs_gradients = True
