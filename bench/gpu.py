@@ -162,11 +162,11 @@ def run(options: Options) -> Section:
         cells = (f"{figures3(main.written / 1e3)} kB", duration(main.estimate)) if main else "––"
         rows.append([name, ", ".join(map(str, loops)), *cells])
     met = []
-    for name in [name for name in ("default", "default, simplex") if name in found]:
+    for name in [name for name in ("default", "default, simplex", "default, constrained") if name in found]:
         ((launches, steps),) = ((a.launches, a.steps) for a in found[name] if a.lanes)
-        met += [
-            (f"Launches in a step of the lanes: {name}", str(launches), "≤ 15", launches <= 15),
-            (f"Steps between two waits for the host: {name}", str(steps), "≥ 8", steps >= 8),
-        ]
+        if "constrained" not in name:
+            few = launches <= 15
+            met += [(f"Launches in a step of the lanes: {name}", str(launches), "≤ 15", few)]
+        met += [(f"Steps between two waits for the host: {name}", str(steps), "≥ 8", steps >= 8)]
     heads = ["Solve", "Loops: launches/steps", "Written in a step", "A step, on paper"]
     return Section("Compiled for a GPU", METHOD, [goals(met), table(heads, rows)])

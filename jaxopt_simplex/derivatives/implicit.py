@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend import source_info_util
 
 from ..core.result import Result
 from ..core.status import has_solution
 from ..domains.choice import Choice
 from ..domains.declare import Box, Domain, Integer
 from ..domains.semicontinuous import face_at
+from ..staging.compiler import one_source_location
 from ..tasks.task import Task
 from .sensitivity import Numbers, Sensitivity
 
@@ -25,8 +25,7 @@ def differentiable(run: Callable[[Task], Result]) -> Callable[[Task], Result]:
 
     @jax.custom_jvp
     def solve_task(task: Task) -> Result:
-        # One source location for all the solver's operations is quicker to trace and to compile.
-        with source_info_util.user_context(source_info_util.current().traceback):
+        with one_source_location():
             return run(task)
 
     solve_task.defjvp(functools.partial(_differentiate, solve_task), symbolic_zeros=True)

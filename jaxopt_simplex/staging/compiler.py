@@ -4,6 +4,7 @@ None of these settings may change what a function computes: `tests/ecosystem` co
 plain `jax.jit` on awkward programs.
 """
 
+import contextlib
 import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -28,6 +29,16 @@ def at_top_level() -> bool:
 def inside_jit() -> bool:
     """Whether a program is being built, where under a bare `grad` or `vmap` it would run."""
     return not at_top_level() and isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
+
+
+def one_source_location() -> Any:
+    """A context in which all operations have the caller's location: quicker to trace and compile."""
+    try:
+        from jax.extend import source_info_util
+
+        return source_info_util.user_context(source_info_util.current().traceback)
+    except (ImportError, AttributeError):
+        return contextlib.nullcontext()
 
 
 @functools.cache

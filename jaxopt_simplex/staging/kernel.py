@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal, jaxprs_in_params
 
 from ..core.arrays import accelerated
@@ -24,13 +23,18 @@ from ..core.loops import varying_axes
 from .compiler import without_libraries
 from .products import as_sums, is_summable
 
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
+
 T = TypeVar("T")
 
 #: The most numbers in any array of the program. XLA gives a sum of 4,096 to a library.
 _LARGEST = 4000
 #: And in the state of a loop that is written to be one kernel.
 _SMALL = 256
-_TRIED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+_TRIED = (0, 10) <= jax.__version_info__[:2] <= (0, 12) and set_xla_metadata is not None
 _DTYPES = ("bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64")
 _PLAIN = frozenset(
     """

@@ -16,7 +16,17 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from ...core import loops
-from ...core.arrays import by_precision, divide, inner, matmul, once, select, tiny, where
+from ...core.arrays import (
+    accelerated,
+    by_precision,
+    divide,
+    inner,
+    matmul,
+    once,
+    select,
+    tiny,
+    where,
+)
 from ...core.reductions import maxima, sums
 
 # Each pair is for float64 and float32, in units where the rows, the gradient and the step are 1.
@@ -65,15 +75,15 @@ class _Iterate(NamedTuple):
     prices: Array
 
 
-def solve(program: Program, wanted: Array, share: Array) -> Solution:
-    """Solve a program, if that is `wanted`. The step may forgo this `share` of its gain.
+def solve(program: Program, wanted: Array) -> Solution:
+    """Solve a program, if that is `wanted`.
 
     Few of a great many rows can hold at once, and each costs n² in every iteration. So only the
     nearest are kept, and the step is cut short at the first of the others that it meets.
     """
     size, count = len(program.gradient), len(program.rows)
     if size < _SCREENED_FROM or count < 3 * size:
-        return _solve(program, wanted, share)
+        return _solve(program, wanted)
     room = jnp.maximum(program.upper, -program.lower)
     reach = matmul(jnp.abs(program.rows), room)
     slack = jnp.minimum(-program.least, program.most)
@@ -82,7 +92,7 @@ def solve(program: Program, wanted: Array, share: Array) -> Solution:
     kept = jnp.append(lax.top_k(nearness[soft].astype(jnp.float32), 2 * size)[1], hard)
     rows = (array[kept] for array in program[4:8])
     flags = np.arange(len(kept)) >= 2 * size
-    found = _solve(Program(*program[:4], *rows, flags), wanted, share)  # type: ignore[call-arg]
+    found = _solve(Program(*program[:4], *rows, flags), wanted)  # type: ignore[call-arg]
     change = matmul(program.rows, found.step)
     overshoot = divide(change, where(change > 0, program.most, program.least))
     overshoot = where(slack > 0, overshoot, 0).at[kept].set(0)
@@ -94,7 +104,7 @@ def solve(program: Program, wanted: Array, share: Array) -> Solution:
     )
 
 
-def _solve(program: Program, wanted: Array, share: Array) -> Solution:
+def _solve(program: Program, wanted: Array) -> Solution:
     """Scale the program to be of order one, and iterate."""
     hessian, gradient, lower, upper, rows, least, most, guess, hard = program
     room = jnp.maximum(upper, -lower)
@@ -121,7 +131,7 @@ def _solve(program: Program, wanted: Array, share: Array) -> Solution:
         guess * lengths / size,
         hard,
     )
-    last, count = _iterate(scaled._replace(hessian=once(scaled.hessian)), wanted, share), len(rows)
+    last, count = _iterate(scaled._replace(hessian=once(scaled.hessian)), wanted), len(rows)
     touching = (last.slacks < jnp.minimum(last.prices, by_precision(size, *_TOUCHING)))[:, count:]
     step = jnp.clip(last.step * columns * size, lower, upper)
     step = where(touching[0], lower, where(touching[1], upper, step))
@@ -130,7 +140,7 @@ def _solve(program: Program, wanted: Array, share: Array) -> Solution:
     return Solution(step, divide(multipliers * size, lengths), conflict, lengths)
 
 
-def _iterate(program: Program, wanted: Array, share: Array) -> _Iterate:
+def _iterate(program: Program, wanted: Array) -> _Iterate:
     limits = jnp.stack(
         [jnp.append(program.least, program.lower), jnp.append(program.most, program.upper)]
     )
@@ -145,10 +155,7 @@ def _iterate(program: Program, wanted: Array, share: Array) -> _Iterate:
         moved, error = _newton(program._replace(multipliers=centre), limits, equal, now)
         # Near the end the system may be too ill-conditioned to factor.
         sound = error < jnp.inf
-        spared = -share * inner(program.gradient, moved.step) / slacks.size
-        going = (
-            sound & (error > jnp.fmax(by_precision(error, *_GAP), spared)) & (steps < _MAX_STEPS)
-        )
+        going = sound & (error > by_precision(error, *_GAP)) & (steps < _MAX_STEPS)
         moved = select(sound, moved, now)
         # Once the rows are known to agree, y₀ follows y, so that they are met exactly.
         reached = moved.multipliers[: len(centre)]
@@ -156,6 +163,12 @@ def _iterate(program: Program, wanted: Array, share: Array) -> _Iterate:
         return moved, where(settled | program.hard, reached, centre), going, steps + 1
 
     state = (first, program.multipliers, wanted, jnp.int32(0))
+    if accelerated():
+        # A GPU would wait for the host to read the condition, here and so in each step of SQP.
+        idle = loops.scan(
+            lambda now, _: (select(now[2], step(now), now), None), state, length=_MAX_STEPS + 1
+        )
+        return idle[0][0]  # type: ignore[no-any-return]
     return loops.while_loop(lambda state: state[2], step, state)[0]
 
 

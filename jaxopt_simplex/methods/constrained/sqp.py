@@ -46,13 +46,6 @@ _FIRST_STEP, _FIRST_RADIUS = 0.25, 1.0
 _EXACT, _OPTIMAL = (1e-8, 1e-5), (1e-6, 3e-4)
 #: Shortenings of one step after which the model is dropped, and steps without gain that end a lane.
 _TRIES, _STALLS = 8, 5
-#: From this many variables on, the programs take most of the time, and a lane may be in a hurry.
-HURRIED_FROM = 32
-#: It then gives up unless this many times what its step promises would take it below its bar, and
-#: until it has the best point solves each program only to this share of that promise.
-_HOPE, _ROUGHLY = 12, 0.05
-#: Below its bar, it ends once that hope is less than this share of the way to the best value.
-_KNOWN = 0.03
 
 
 class Point(NamedTuple):
@@ -91,8 +84,6 @@ class Lane(NamedTuple):
     age: Array
     done: Array
     leeway: Array  # what the constraints' tolerances are worth in the objective
-    bar: Array  # what a lane in a hurry has to beat; inf for the others
-    rival: Array  # the best value when it set out
 
 
 def suits(problem: Problem, constraints: int) -> bool:
@@ -133,8 +124,6 @@ class SQP(Descent[Lane]):
                 none,
                 ~no,
                 worst,
-                worst,
-                worst,
             )
 
         return jax.vmap(blank)(points)
@@ -147,13 +136,7 @@ class SQP(Descent[Lane]):
             plain=state.plain | which,
             age=where(which, 0, state.age),
             done=state.done & ~which,
-            rival=where(which, rival, state.rival),
         )
-
-    def hurry(self, state: Lane, which: Array, bars: Array) -> Lane:
-        if state.trial.shape[1] < HURRIED_FROM:
-            return state
-        return state._replace(bar=where(which, bars, state.bar))
 
     def ask(self, problem: Problem, state: Lane) -> Query:
         return Query(state.trial, ~state.done, mend=~state.done)
@@ -284,11 +267,7 @@ def _stuck(lane: Lane) -> Array:
     # A step of nothing is taken once, to test the conditions with its multipliers.
     still = jnp.all(lane.trial == lane.here.x) & (lane.stalls > 0)
     spent = (lane.stalls >= _STALLS) | (lane.age >= _limit(lane.here.x))
-    value = lane.here.values[0]
-    gap = jnp.maximum(value - lane.bar, _KNOWN * (value - lane.rival))
-    behind = (_HOPE * jnp.abs(lane.direction.promise) < gap) & (lane.bar < jnp.inf)
-    behind &= (lane.here.violation == 0) & ~lane.plain
-    return still | spent | behind | jnp.isinf(value)
+    return still | spent | jnp.isinf(lane.here.values[0])
 
 
 def _exact(problem: Problem) -> float:
@@ -381,10 +360,7 @@ def _plan(
         jnp.append(old.multipliers, held),
         np.arange(count + len(held)) >= count,
     )
-    trails = (lane.bar < jnp.inf) & (lane.rival < lane.here.values[0])
-    step, multipliers, conflict, lengths = qp.solve(
-        program, wanted, where(trails, _ROUGHLY, 0 * radius)
-    )
+    step, multipliers, conflict, lengths = qp.solve(program, wanted)
     multipliers = where(conflict, old.multipliers, multipliers[:count])
     size = jnp.abs(multipliers)
     weights = jnp.maximum(1.2 * size, (size + where(old.conflict, 0, old.weights)) / 2)

@@ -17,8 +17,6 @@ _suspend = Primitive("suspend")
 _suspend.multiple_results = True
 _suspend.def_abstract_eval(lambda *_, topic, reply: reply)
 
-#: Calls, and the parameter that holds what they call.
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 #: On constants, these are repeated in each block that needs them, where XLA folds them away.
 _FREE = ("broadcast_in_dim", "convert_element_type", "iota")
 
@@ -110,17 +108,21 @@ class Graph:
         return equation.outvars
 
     def _take_apart(self, equation: Any, operands: list[Any]) -> list[Any]:
-        name = equation.primitive.name
-        if name in _CALLS:
-            return self._inline(equation.params[_CALLS[name]], operands)
-        if name == "scan":
+        """An operation is known by its parameters, which outlast its name."""
+        params, inner = equation.params, [p for p in equation.params.values() if hasattr(p, "eqns")]
+        if equation.primitive is _suspend:
+            return self._suspension(equation, operands)
+        if "body_jaxpr" in params:
+            return self._loop(equation, operands)
+        if "branches" in params:
+            return self._branches(equation, operands)
+        if "length" in params:
             unrolled = _scan_as_while(equation)
-            self._scans += [step for step in unrolled.jaxpr.eqns if equation.params["length"] > 1]
+            self._scans += [step for step in unrolled.jaxpr.eqns if params["length"] > 1]
             return self._inline(unrolled, operands)
-        rules = {"suspend": self._suspension, "while": self._loop, "cond": self._branches}
-        if name not in rules:
-            raise NotImplementedError(f"A program cannot wait for the host inside {name}.")
-        return rules[name](equation, operands)
+        if len(inner) != 1:
+            raise NotImplementedError(f"A program cannot wait inside {equation.primitive}.")
+        return self._inline(inner[0], operands)  # a call
 
     def _open(self, part: int | None = None) -> Block:
         """The next block: in `part`, or else in a new one."""

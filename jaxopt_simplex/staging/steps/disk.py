@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
 
 VARIABLE = "JAXOPT_SIMPLEX_CACHE_DIR"
 #: The names of the files that are ours, whole or half written. No other is ever deleted.
@@ -80,6 +79,8 @@ class Entry(NamedTuple):
         if saved is None:
             return None
         try:
+            from jax.experimental import serialize_executable
+
             with jax.enable_x64(True):
                 if b"lapack_" in saved[0]:
                     # JAX binds LAPACK when it first lowers a call of it. Without that, XLA aborts.
@@ -93,6 +94,8 @@ class Entry(NamedTuple):
 
     def save_step(self, name: str, compiled: Any) -> None:
         with contextlib.suppress(Exception):
+            from jax.experimental import serialize_executable
+
             self.save(name, serialize_executable.serialize(compiled))
 
     def _path(self, name: str) -> pathlib.Path:
