@@ -12,6 +12,9 @@ from bench.section import Options
 
 SUITES = (
     "statuses",
+    "first_answers",
+    "broad",
+    "trajectories",
     "simplex",
     "box",
     "nist",
@@ -24,7 +27,6 @@ SUITES = (
     "bbob",
     "dear",
     "integers",
-    "ablation",
     "paper",
     "portfolio",
     "blend",

@@ -12,6 +12,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SETTINGS = {
     "JAX_ENABLE_X64": "true",
     "JAX_ENABLE_COMPILATION_CACHE": "false",
+    "JAXOPT_SIMPLEX_CACHE_DIR": "",
     # A suite and the processes that it starts share the GPU.
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
     # BLAS threads that spin between small calls slow SciPy's solvers and XLA alike.

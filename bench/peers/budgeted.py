@@ -37,7 +37,9 @@ def pycma(fun, lower, upper, budget: int, seed: int) -> float:
     population = 4 + int(3 * np.log(len(lower)))
     while counted.left > 0:
         settings = {"popsize": population, "seed": int(rng.integers(1, 2**31)), "verbose": -9}
-        strategy = cma.CMAEvolutionStrategy(rng.random(len(lower)), 0.25, settings | {"bounds": [0, 1]})
+        strategy = cma.CMAEvolutionStrategy(
+            rng.random(len(lower)), 0.25, settings | {"bounds": [0, 1]}
+        )
         while counted.left > 0 and not strategy.stop():
             points = strategy.ask()
             strategy.tell(points, list(map(counted, points)))

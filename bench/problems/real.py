@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,8 +23,6 @@ class Task:
     limits: Callable[..., Any] | None = None
     """Its values must be at most 0."""
     args: Callable[[int], tuple] = lambda key: ()
-    in_jax: bool = True
-    fit: bool = False
 
 
 def _spring(x):
@@ -117,7 +116,7 @@ def trajectories() -> list[Task]:
         "Tandem": (astro.Tandem(5), -1500.46),
     }
     return [
-        Task(name, "GTOP", own.fun, js.Box(own.bounds.lb, own.bounds.ub), best, in_jax=False)
+        Task(name, "GTOP", own.fun, js.Box(own.bounds.lb, own.bounds.ub), best)
         for name, (own, best) in known.items()
     ]
 
@@ -134,10 +133,10 @@ def _tangent_plane(w, feed, tau, alpha):
 
 
 def liquids() -> list[Task]:
-    """Return two liquids of Tessier, Brennecke and Stadtherr's kind, whose new phase is hard to see."""
+    """Return two feeds of a three-component liquid, whose new phase is nearly pure."""
     alpha = np.array([[0, 0.2485, 0.3], [0.2485, 0, 0.3412], [0.3, 0.3412, 0]])
     tau = np.array([[0, 4.93035, 1.59806], [7.77063, 0, 4.18462], [0.03509, 1.27932, 0]])
-    feeds = {"liquid A": (0.1, 0.168, 0.732), "liquid B": (0.12, 0.17, 0.71)}
+    feeds = {"liquid A": (0.1, 0.168, 0.732), "liquid B": (0.09, 0.168, 0.742)}
     return [
         Task(
             name,
@@ -149,3 +148,57 @@ def liquids() -> list[Task]:
         )
         for name, feed in feeds.items()
     ]
+
+
+def portfolios(data: Path) -> list[Task]:
+    """Return points of OR-Library's first frontier: the least variance at a mean return."""
+    folder = Path(data) / "orlib"
+    if not (folder / "port1.txt").is_file():
+        return []
+    numbers = np.array((folder / "port1.txt").read_text().split(), float)
+    size = int(numbers[0])
+    mean, deviation = numbers[1 : 1 + 2 * size].reshape(size, 2).T
+    first, second, values = numbers[1 + 2 * size :].reshape(-1, 3).T
+    pairs, matrix = (first.astype(int) - 1, second.astype(int) - 1), np.zeros((size, size))
+    matrix[pairs] = matrix[pairs[::-1]] = values
+    matrix *= np.outer(deviation, deviation)
+    return [
+        Task(
+            f"port1 at {gain:.4f}",
+            "portfolios",
+            lambda w: w @ matrix @ w,
+            js.Simplex(size),
+            variance * (1 + 1e-4),
+            lambda w, gain=gain: gain - mean @ w,
+        )
+        for gain, variance in np.loadtxt(folder / "portef1.txt")[[500, 1500]]
+    ]
+
+
+def _eggholder(x):
+    y = x[1] + 47
+    return -y * jnp.sin(jnp.abs(y + x[0] / 2) ** 0.5) - x[0] * jnp.sin(jnp.abs(x[0] - y) ** 0.5)
+
+
+def _shubert(x):
+    terms = np.arange(1.0, 6)[:, None]
+    return jnp.prod(jnp.sum(terms * jnp.cos((terms + 1) * x[None] + terms), axis=0))
+
+
+def _michalewicz(x):
+    return -jnp.sum(jnp.sin(x) * jnp.sin(np.arange(1.0, len(x) + 1) * x**2 / np.pi) ** 20)
+
+
+def _styblinski_tang(x):
+    return jnp.sum(x**4 - 16 * x**2 + 5 * x) / 2
+
+
+def families() -> list[Task]:
+    """Return four functions of the kind in SciPy's benchmarks of global optimisation."""
+    listed = [
+        ("shubert-2", _shubert, js.Box([-10, -10], 10), -186.7308),
+        ("eggholder-2", _eggholder, js.Box([-512, -512], 512), -959.6406),
+        ("styblinski-tang-10", _styblinski_tang, js.Box(np.full(10, -5), 5), -391.6616),
+        ("michalewicz-10", _michalewicz, js.Box(np.zeros(10), np.pi), -9.66015),
+    ]
+    return [Task(name, "classics", *rest) for name, *rest in listed]
