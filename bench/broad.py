@@ -36,7 +36,7 @@ RACED = {
 METHOD = f"""\
 The default, with an `f_target` at the known optimum, on {KEYS} keys. A cell gives the runs that \
 reached it, and the median of their evaluations. Without gradients it has {CALLS:,} calls, and is \
-tried in up to {MOST_VARIABLES} variables. This is the half of the suite that it was not tuned on."""
+tried in up to {MOST_VARIABLES} variables. It was not tuned on this half of the suite."""
 
 
 def _task(problem: Problem, family: str) -> Task:

@@ -20,7 +20,7 @@ METHOD = f"""\
 Direct calls in ten variables (three for the fit), with JAX's own settings but for float64. Each \
 cell is this code's time, and then that of release {BASELINE}, taken in turn in fresh processes. \
 Importing JAX is left out. A new formula has other terms and, for the fit, more data. The release \
-keeps nothing on disk, so its first call stands for its new process too. The same call again is the \
+keeps nothing on disk, so its first call stands for a new process too. The same call again is the \
 median of {REPEATS}. The α-pinene fit runs through diffrax, after another fit of that shape."""
 
 

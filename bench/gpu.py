@@ -162,7 +162,7 @@ def run(options: Options) -> Section:
         cells = (f"{figures3(main.written / 1e3)} kB", duration(main.estimate)) if main else "––"
         rows.append([name, ", ".join(map(str, loops)), *cells])
     met = []
-    for name in [name for name in ("default", "default, simplex", "default, constrained") if name in found]:
+    for name in filter(found.__contains__, ("default", "default, simplex", "default, constrained")):
         ((launches, steps),) = ((a.launches, a.steps) for a in found[name] if a.lanes)
         if "constrained" not in name:
             few = launches <= 15

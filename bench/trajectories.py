@@ -38,14 +38,14 @@ def section(found: dict[str, dict[str, list[float]]], best: dict[str, float]) ->
             met.append((f"Mean rank, {label}", shown, "best", ranks[0] < ranks[1:].min()))
     cells = [
         [name, "tuned on" if name in TUNED else "held out", *map(figures3, [*row, best[name]])]
-        + [", ".join(str(len(found[name][solver])) for solver in solvers)]
         for name, row in medians.items()
     ]
+    keys = ", ".join(f"{solver} {len(own)}" for solver, own in next(iter(found.values())).items())
     method = (
-        f"Each solver has {CALLS:,} calls. A cell is the median of the least values; lower is better. "
-        "BiteOpt and pycma restart, and L-SHADE has its paper's settings."
+        f"Each solver has {CALLS:,} calls. A cell is the median of the least values over the keys "
+        f"({keys}); lower is better. BiteOpt and pycma restart, and L-SHADE is as published."
     )
-    heads = ["Problem", "Half", *solvers, "Best known", "Keys"]
+    heads = ["Problem", "Half", *solvers, "Best known"]
     return Section("Space trajectories", method, [goals(met), table(heads, cells)])
 
 

@@ -19,8 +19,7 @@ class Evaluator:
 
     def __init__(self, formulas: Formulas, width: int) -> None:
         self._numbers, self._skeleton = split(formulas)
-        # A copy: the caller's own arrays may change before a stopped solve is resumed.
-        self._numbers = jax.device_put(self._numbers, may_alias=False)
+        self._numbers = jax.device_put(self._numbers)
         self._width, self._dtype, self._debugging = width, formulas.outside.dtype, debugging()
         device = jax.device_put(0).device
         with jax.disable_jit(False):

@@ -128,8 +128,14 @@ class Loop:
         batch = self._batch if self._step == run.steps else None
         if self._deadline is not None:
             self.seconds = self._deadline - time.monotonic()
-        result = self._conclude(run, False, functools.partial(self._resume, run.snapshot(), batch))
-        attach_result(error, result, bool(self.functions.boxes))
+        resume = functools.partial(self._resume, run.snapshot(), batch)
+        try:
+            run.wait()
+        except Unprepared:
+            # A search that is told to stop one batch sooner never enters the part that is missing.
+            if not run.rewind():
+                return
+        attach_result(error, self._conclude(run, False, resume), bool(self.functions.boxes))
 
     def _resume(
         self, snapshot: Any, batch: Batch | None, box: BlackBox, executor: Any, retry: bool

@@ -41,7 +41,8 @@ def method_for(task: Task, problem: Problem) -> Method:
     if method is None and (task.options.plan or task.options.noisy):
         return _without_differences(task, problem, zoomed(LocalDescent(), True))
     gapped = any(getattr(part, "_gapped", False) for part in parts_of(task.options.domain)[0])
-    if method is None and gapped and task.differentiable and task.options.target is None:
+    gapped = gapped and task.differentiable and not task.on_host
+    if method is None and gapped and task.options.target is None:
         return zoomed(ChooseSupport(spread(Portfolio())), False)
     method = method or Portfolio()
     if isinstance(method, Portfolio):

@@ -32,7 +32,7 @@ def inside_jit() -> bool:
 
 
 def one_source_location() -> Any:
-    """A context in which all operations have the caller's location: quicker to trace and compile."""
+    """A context in which all operations have the caller's location, which is quicker to trace."""
     try:
         from jax.extend import source_info_util
 

@@ -15,6 +15,7 @@ import scipy.optimize
 from compiles import compilations
 
 import jaxopt_simplex as js
+from jaxopt_simplex.staging.jaxprs import largest
 from jaxopt_simplex.staging.steps.resumable import Resumable
 from jaxopt_simplex.staging.waiting import Compiling
 
@@ -102,6 +103,47 @@ def test_ctrl_c_stops_a_solve_and_keeps_its_result(how):
     result = caught.value.result
     assert 0 < result.nfev < 10**8 and result.fun == pytest.approx(float(bowl(result.x)), abs=1e-12)
     assert not result.success and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_does_not_wait_for_a_part_that_is_being_compiled(monkeypatch):
+    prepared, prepare, calls = [], Resumable.prepare, []
+
+    def interrupted(program, part):
+        prepared.append(part)
+        if len(calls) > 20:
+            raise KeyboardInterrupt
+        prepare(program, part)
+
+    jax.clear_caches()
+    monkeypatch.setattr(Resumable, "prepare", interrupted)
+    box = js.black_box(lambda x: calls.append(np.sum((x - CENTRE) ** 2)) or calls[-1])
+    with pytest.raises(KeyboardInterrupt) as caught:
+        js.minimize(box, BOX)
+    assert len(prepared) == len(set(prepared))
+    assert (caught.value.result.nfev, caught.value.result.fun) == (len(calls), min(calls))
+    monkeypatch.undo()
+    assert box.resume().nfev == len(calls) == js.minimize(box, BOX).nfev
+
+
+def test_print_says_what_found_the_point_and_what_each_stage_spent():
+    result = js.minimize(lambda x: bowl(x) - 9 * jnp.sum(jnp.cos(7 * (x - CENTRE))), BOX)
+    spent = {name: int(effort.nfev) for name, effort in result.stages.items()}
+    (finder,) = (name for name, effort in result.stages.items() if effort.found)
+    assert 0.9 * result.nfev < sum(spent.values()) < result.nfev and spent[finder] > 0
+    text = str(result)
+    assert text.startswith(f"CONVERGED after {result.nfev:,} evaluations: fun = -90")
+    assert f"Found by {finder}." in text and f"descents {spent['descents']:,}" in text
+    assert len(text.splitlines()) < 7
+
+
+def test_restarts_of_a_function_with_large_arrays_go_in_chunks():
+    def kernel(x):
+        return jnp.sum(jnp.linalg.cholesky(jnp.exp(-x[0] * gaps) + x[1] * jnp.eye(1000)))
+
+    gaps = np.subtract.outer(*[np.arange(1000.0)] * 2) ** 2
+    how = {"method": js.NelderMead(), "restarts": 4000}
+    traced = jax.make_jaxpr(lambda: js.minimize(kernel, js.Box([0.1, 0.1], 9), **how).x)()
+    assert largest(traced.jaxpr, in_bytes=True) < 2**28
 
 
 def test_a_long_compile_is_announced_once():

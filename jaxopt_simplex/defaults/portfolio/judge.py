@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
 class Judge:
     plan: Plan
     first_minima: int = 4  # from which the ordinary one is chosen
-    #: Under constraints, the descents that must end at the best value before it counts as a minimum.
+    #: Under constraints, the descents that must end at the best value for it to count as a minimum.
     #: One that stalls on a kink or a stiff penalty does so at a value of its own.
     replications: int = 3
 

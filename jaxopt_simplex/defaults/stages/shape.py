@@ -1,4 +1,4 @@
-"""With gradients: smoothing that learns the bowl's shape, for ripples that are stretched with it."""
+"""With gradients: smoothing that learns the bowl's shape, for ripples stretched with it."""
 
 import dataclasses
 from typing import NamedTuple

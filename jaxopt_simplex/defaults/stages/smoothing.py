@@ -38,7 +38,7 @@ class SmoothingStage(Stage[State]):
     first_steps: int = 4
     patience: int = 6  # turns without gain that end a run
     #: Two runs in three are to find another funnel. They start at the farthest from the best point
-    #: of so many samples, with radii smaller by this factor, so as not to see the one that is known.
+    #: of so many samples, with radii smaller by this factor, so as not to see the known one.
     candidates: int = 8
     closer: float = 0.4
 

@@ -41,7 +41,7 @@ class Pooling(Stepper[Pool]):
     """Adds clouds to the pool, `batch` points at a time."""
 
     batch: int
-    #: The half-width of a cloud, in spreads. A wider one is folded at the faces, which adds leverage.
+    #: The half-width of a cloud, in spreads. A wider one folds at the faces, adding leverage.
     radius: float = 0.22
     first_cloud: int = 16  # points for each variable, and thirty more
     growth: float = 0.4  # a later cloud adds this share to the pool, up to a dozen first ones

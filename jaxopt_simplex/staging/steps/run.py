@@ -28,7 +28,7 @@ class _Journal(NamedTuple):
 
     checkpoint: np.ndarray
     before: int  # the steps up to it
-    since: list[tuple[int, np.ndarray]]  # the part and the reply of each
+    since: list[tuple[int, np.ndarray, bool]]  # each one's part and reply, and if that is real
     due: float
 
 
@@ -66,7 +66,7 @@ class Run:
             part = layout.part_of[place]
             if self._program.steps[part] is None:
                 raise Unprepared(functools.partial(self._program.prepare, part))
-            self._advance(part, np.zeros(layout.reply_sizes[part]))
+            self._advance(part, np.zeros(layout.reply_sizes[part]), False)
         if (now := time.monotonic()) > self._journal.due:
             checkpoint = memory.copy()
             due = now + max(_INTERVAL, _THRIFT * (time.monotonic() - now))
@@ -80,13 +80,21 @@ class Run:
         reply = np.zeros(self._layout.reply_sizes[part])
         for slot, value in zip(self._layout.stops[self._place].reply, values, strict=True):
             slot.write(reply, value)
-        self._advance(part, reply)
+        self._advance(part, reply, True)
 
     def recover(self) -> None:
         """Make the run usable after an exception, wherever that was raised."""
         self._memory = self._put(self._journal.checkpoint.copy())
-        for part, words in self._journal.since:
+        for part, words, _ in self._journal.since:
             self._step(part, words)
+
+    def rewind(self) -> bool:
+        """Go back to the stop that was last answered, if there is one."""
+        answers = [index for index, (*_, real) in enumerate(self._journal.since) if real]
+        if answers:
+            del self._journal.since[answers[-1] :]
+            self.recover()
+        return bool(answers)
 
     def snapshot(self) -> np.ndarray:
         return np.array(self._memory)
@@ -95,10 +103,10 @@ class Run:
         """What the program returned, as NumPy arrays, once the topic is None."""
         return self._layout.outputs.unflatten(self.wait()[1])
 
-    def _advance(self, part: int, reply: np.ndarray) -> None:
+    def _advance(self, part: int, reply: np.ndarray, real: bool) -> None:
         # The reply crosses as raw words, which keep their digits where x64 is off.
         words = reply.view(np.uint32).reshape(-1, 2)
-        self._journal.since.append((part, words))
+        self._journal.since.append((part, words, real))
         self._step(part, words)
 
     def _step(self, part: int, words: np.ndarray) -> None:
