@@ -35,6 +35,7 @@ class SmoothingStage(Stage[State]):
     weight: float = 0.8
     first_turn: float = 0.05
     radii: tuple[float, ...] = (0.5, 0.15, 0.05)  # in spreads; the widest just fits a box
+    fewest_variables: int = 3  # on a line or a plane, random starts and hops do this work
     first_steps: int = 4
     patience: int = 6  # turns without gain that end a run
     #: Two runs in three are to find another funnel. They start at the farthest from the best point
@@ -43,7 +44,7 @@ class SmoothingStage(Stage[State]):
     closer: float = 0.4
 
     def suits(self, plan: Plan) -> bool:
-        return plan.light
+        return plan.light and plan.problem.space.dim >= self.fewest_variables
 
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:
         radii, none = jnp.array(self.radii, start.dtype), jnp.int32(0)
