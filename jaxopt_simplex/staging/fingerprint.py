@@ -13,11 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .jaxprs import RULED, has_own_rule
-
-#: The parameters of an operation with a hand-written derivative that say what it computes. The
-#: rest hold the rule, as Python code that is new at each trace.
-_PRIMAL = ("call_jaxpr", "num_consts")
+from .jaxprs import has_own_rule, primal_of
 
 _known: "weakref.WeakKeyDictionary[Any, Fingerprint]" = weakref.WeakKeyDictionary()
 
@@ -62,10 +58,8 @@ class Fingerprint:
         return (atom.aval, content(atom.val)) if isinstance(atom, Literal) else self._names[atom]
 
     def _step(self, equation: Any) -> Hashable:
-        params = equation.params
-        if equation.primitive.name in RULED:
-            self.has_rules |= has_own_rule(equation)
-            params = {name: params[name] for name in _PRIMAL}
+        params = primal_of(equation) or equation.params
+        self.has_rules |= has_own_rule(equation)
         self.calls_back |= equation.primitive.name == "pure_callback"
         self.calls_in_turn |= params.get("vmap_method") == "sequential"
         return (
@@ -73,12 +67,12 @@ class Fingerprint:
             tuple(map(self._use, equation.invars)),
             tuple((name, self._parameter(value)) for name, value in params.items()),
             tuple(map(self._define, equation.outvars)),
-            repr(equation.ctx.xla_metadata),
+            _settings(equation.ctx),
         )
 
     def _parameter(self, value: Any) -> Hashable:
-        if type(value) in (tuple, list):
-            return tuple(map(self._parameter, value))
+        if isinstance(value, tuple | list):
+            return type(value), *map(self._parameter, value)
         if not hasattr(value, "eqns"):
             return _plain(value)
         inner = fingerprint_of(getattr(value, "jaxpr", value))
@@ -86,6 +80,12 @@ class Fingerprint:
         self.calls_back |= inner.calls_back
         self.calls_in_turn |= inner.calls_in_turn
         return inner, tuple(map(content, getattr(value, "consts", ())))
+
+
+@functools.lru_cache(maxsize=32)
+def _settings(context: Any) -> str:
+    """The settings that an operation was traced under, such as `threefry_partitionable`."""
+    return repr(context)
 
 
 def fingerprint_of(jaxpr: Any) -> Fingerprint:

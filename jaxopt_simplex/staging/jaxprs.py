@@ -9,7 +9,9 @@ import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
 #: The operations that carry a derivative rule.
-RULED = ("custom_jvp_call", "custom_vjp_call")
+_RULED = ("custom_jvp_call", "custom_vjp_call")
+#: The common functions of JAX that have their rules by `defjvps`.
+_BY_DEFJVPS = ("relu", "relu6", "logit", "_logit")
 _KINKS = frozenset(
     [
         "abs",
@@ -77,12 +79,47 @@ def replaced(equation: Any, function: Callable[..., Any]) -> list[Any]:
     ]
 
 
+def primal_of(equation: Any) -> dict[str, Any] | None:
+    """If an operation has a derivative rule, the parameters that say what it computes.
+
+    The rest hold the rule, as Python code that is new at each trace.
+    """
+    params = equation.params
+    if equation.primitive.name in _RULED:
+        return {name: params[name] for name in ("call_jaxpr", "num_consts")}
+    if not _holds_code(equation):
+        return None
+    operation = params["_prim"]
+    try:
+        return {"expansion": jax.make_jaxpr(lambda *a: operation.expand(*a))(*operation.in_avals)}
+    except (AttributeError, TypeError, ValueError, NotImplementedError):
+        return None  # it is then equal only to itself
+
+
+def _holds_code(equation: Any) -> bool:
+    """From JAX 0.12, `custom_root` is an object that holds functions and expands when compiled."""
+    settings = getattr(equation.params.get("_prim"), "params", {})
+    return any(inspect.isfunction(value) for value in settings.values())
+
+
+def _is_ruled(equation: Any) -> bool:
+    return equation.primitive.name in _RULED or _holds_code(equation)
+
+
 def has_own_rule(equation: Any) -> bool:
     """Whether an operation has a hand-written derivative, other than one of JAX's such as relu."""
-    if equation.primitive.name not in RULED:
+    if equation.primitive.name != "custom_jvp_call":
+        return _is_ruled(equation)
+    body = equation.params["call_jaxpr"].jaxpr
+    if not (body.debug_info.func_filename or "").startswith(_LIBRARY):
+        return True
+    # A user may put a rule of their own on one of JAX's functions.
+    rule = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    if (getattr(rule, "func_filename", None) or "").startswith(_LIBRARY):
         return False
-    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_filename or ""
-    return not source.startswith(_LIBRARY)
+    # A rule given by `defjvps` does not say where it was written.
+    wrapped = any(map(_is_ruled, equations(body)))
+    return wrapped or body.debug_info.func_name not in _BY_DEFJVPS
 
 
 def largest(jaxpr: Any, *, in_bytes: bool = False) -> int:

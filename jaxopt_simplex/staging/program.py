@@ -1,5 +1,6 @@
 """A traced function with its numbers taken out, so that new numbers need no new compilation."""
 
+import contextlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -16,6 +17,7 @@ from .jaxprs import has_own_rule
 
 #: The name of the package's own jitted programs, which take all their numbers as arguments.
 OURS = "jaxopt_simplex"
+_UNDIFFERENTIABLE = (ValueError, TypeError, NotImplementedError)
 
 
 class Program:
@@ -74,10 +76,51 @@ def trace_program(fun: Callable[..., Any], *args: Any) -> tuple[Program, list[An
     return program, constants
 
 
-def describe(fun: Callable[..., Any], *args: Any) -> Hashable:
+def describe(fun: Callable[..., Any], *args: Any) -> tuple[Fingerprint, Hashable]:
     """What `fun` computes, with the values of all that it closes over."""
     program, constants = lift(fun, *args)
     return program.fingerprint, tuple(map(content, constants))
+
+
+def describe_rules(program: Program, given: tuple[Any, ...], x: PyTree) -> Hashable:
+    """What tells the derivatives of `program(*given, x)` from those of an otherwise equal program.
+
+    A rule is Python code that may close over anything, so it is traced. A solve needs only the
+    gradient in x. Its own derivative needs those in whatever is being traced, to the second order.
+    """
+    leaves, structure = jax.tree.flatten((*given, x))
+    own = range(len(leaves) - len(jax.tree.leaves(x)), len(leaves))
+    traced = [i for i, leaf in enumerate(leaves[: own.start]) if _may_vary(leaf)]
+
+    def slopes(fun: Callable[..., Any], by: Any) -> Callable[..., Any]:
+        def total(*leaves: Any) -> Any:
+            return sum(jnp.sum(leaf).real.astype(float) for leaf in jax.tree.leaves(fun(*leaves)))
+
+        return jax.grad(total, tuple(by))
+
+    def value(*leaves: Any) -> Any:
+        return program(*structure.unflatten(leaves))
+
+    try:
+        rules = [describe(slopes(value, own), *leaves)]
+    except _UNDIFFERENTIABLE:  # it is reported later, if the solve needs the gradient
+        return None
+    if not traced:
+        return tuple(rules)
+    try:
+        rules.append(describe(slopes(value, traced), *leaves))
+    except (*_UNDIFFERENTIABLE, RuntimeError) as error:
+        # One input has no derivative, and that hides the rule for the others.
+        return ByIdentity(error)
+    # With no rule left in the gradient, its own derivatives follow from it.
+    if rules[0][0].has_rules:
+        with contextlib.suppress(*_UNDIFFERENTIABLE, RuntimeError):  # it may have none
+            rules.append(describe(slopes(slopes(value, own), [*traced, *own]), *leaves))
+    return tuple(rules)
+
+
+def _may_vary(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _rule_holders(jaxpr: Any) -> list[Any]:
