@@ -1,18 +1,20 @@
 """Descent over integers and choices, with a quasi-Newton descent for the continuous part.
 
 Each round tries every neighbour, and then what their values suggest: the good moves together, the
-best one extended, and Newton's step in whole numbers. When that gains nothing, the continuous part
-descends. When that does not help either, a thorough round lets it follow each move, which a
-constraint or a narrow valley may demand, and tries the moves in pairs. The descent ends when a
-thorough round gains nothing.
+best one extended, and Newton's step in whole numbers, which meets any equalities. When that gains
+nothing, the continuous part descends. When that does not help either, a thorough round lets it
+follow each move, which a constraint or a narrow valley may demand, and tries the moves in pairs.
+The descent ends when a thorough round gains nothing.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ...core import loops
 from ...core.arrays import MAX_COUNT, equal_chunks, matmul, row, select, where
 from ...core.ledger import Entry, Ledger, Query, best_of
 from ...core.method import repeat
@@ -45,6 +47,7 @@ class _Survey(NamedTuple):
     moves: Moves
     seen: Measures
     drift: Array | None  # (moves, size): how the continuous part followed
+    constraints: Array | None = None  # at the point itself, and then after each move
 
 
 def descend(
@@ -82,6 +85,10 @@ class _Descent:
             paired if paired * (paired - 1) <= 2 * _MOST_PAIRS else 0, 1
         )
         self.pairs = np.stack([first, second], axis=1)[columns[first] != columns[second]]
+        # Which constraints are equalities is known only when it runs.
+        self.equal = None
+        if problem.limits is not None and count > 1 and len(self.pairs):
+            self.equal = problem.limits.lower == problem.limits.upper
 
     def round(self, ledger: Ledger, state: _Round) -> tuple[Ledger, _Round]:
         ledger, here, survey = self._survey(ledger, state)
@@ -109,19 +116,23 @@ class _Descent:
         if self.continuous:
             ledger, here, followed = self._follow(ledger, state, moves)
         unknown = ~(here.violation < jnp.inf) & ~state.settling
+        itself = unknown if self.equal is None else unknown | jnp.any(self.equal)
 
         def points(which: Array) -> Query:
             """The point itself comes first."""
             steps = select(which > 0, moves.dense(which - 1, self.space.size), 0.0)
-            wanted = where(which > 0, (moves.steps[which - 1] != 0) & ~following, unknown)
+            wanted = where(which > 0, (moves.steps[which - 1] != 0) & ~following, itself)
             return Query(shifted(self.space, here.point[None] + 0 * steps, steps), wanted)
 
-        ledger, seen = measure_all(self.problem, ledger, count + 1, points, ~following)
+        ledger, seen = measure_all(
+            self.problem, ledger, count + 1, points, ~following, self.equal is not None
+        )
         here = select(unknown, here._replace(value=seen.values[0], violation=seen.misses[0]), here)
-        seen = Measures(seen.values[1:], seen.misses[1:])
+        survey = _Survey(moves, Measures(seen.values[1:], seen.misses[1:]), None, seen.constraints)
         if not self.follows:
-            return ledger, here, _Survey(moves, seen, None)
-        return ledger, here, _Survey(moves, select(following, followed.seen, seen), followed.drift)
+            return ledger, here, survey
+        seen = select(following, followed.seen, survey.seen)
+        return ledger, here, survey._replace(seen=seen, drift=followed.drift)
 
     def _follow(self, ledger: Ledger, state: _Round, moves: Moves) -> tuple[Ledger, Entry, _Survey]:
         """Descend from the point if the round is settling, and from each move if it is thorough."""
@@ -192,6 +203,8 @@ class _Descent:
         weights = _together(here, survey, space.size)
         if self.problem.limits is None and len(self.integers):
             weights = jnp.concatenate([weights, self._newton(here, survey, joint)])
+        if self.equal is not None:
+            weights = jnp.concatenate([weights, self._within_equalities(here, survey, joint)])
         steps = jnp.zeros((len(weights), space.size), weights.dtype)
         steps = steps.at[:, moves.columns].add(weights * moves.steps[None])
         drift = 0 * steps if survey.drift is None else matmul(weights, survey.drift)
@@ -212,17 +225,44 @@ class _Descent:
         index = best_of(seen.values, seen.misses)
         return ledger, _better(best, row(leaps, index), seen, index)
 
-    def _newton(self, here: Entry, survey: _Survey, joint: Array | None) -> Array:
+    def _within_equalities(self, here: Entry, survey: _Survey, joint: Array | None) -> Array:
+        """`_newton` for the linearised equalities; no steps if there are none."""
+        limits, measured, count = self.problem.limits, survey.constraints, len(self.integers)
+        assert limits is not None and measured is not None and self.equal is not None
+        steps = survey.moves.steps[:count, None]
+        # A step of 1 or -1 is its own inverse.
+        rows = ((measured[1 : count + 1] - measured[:1]) * steps).T
+        rows = where(self.equal[:, None] & jnp.isfinite(rows), rows, 0)
+        felt = jnp.any(rows != 0, axis=1)
+        kept = lax.top_k(felt.astype(rows.dtype), min(len(rows), count))[1]
+        equalities = lattice.Equalities(
+            rows[kept], where(felt, limits.lower - measured[0], 0)[kept]
+        )
+
+        def newton(_: Array | None) -> Array:
+            return self._newton(here, survey, joint, equalities)
+
+        return loops.seldom(jnp.any(felt), newton, jnp.zeros_like(jax.eval_shape(newton, None)))
+
+    def _newton(
+        self,
+        here: Entry,
+        survey: _Survey,
+        joint: Array | None,
+        equalities: lattice.Equalities | None = None,
+    ) -> Array:
         """The model's steps, as weights of the moves."""
         count, space = len(self.integers), self.space
         steps = survey.moves.steps[: 2 * count].reshape(2, count)
         rises = survey.seen.values[: 2 * count].reshape(2, count) - here.value
         if joint is not None:
-            first, second = self.pairs.T
+            modelled = np.all(self.pairs < count, axis=1)
+            (first, second), joint = self.pairs[modelled].T, joint[modelled]
             unknown = jnp.full((count, count), jnp.inf, joint.dtype)
             joint = unknown.at[first, second].set(joint).at[second, first].set(joint) - here.value
         ranks, levels = space.rank(here.point)[self.integers], space.levels[self.integers]
-        whole = lattice.best_steps(lattice.fit(steps, rises, joint, -ranks, levels - 1 - ranks))
+        model = lattice.fit(steps, rises, joint, -ranks, levels - 1 - ranks)
+        whole = lattice.best_steps(model, equalities)
         others = jnp.round(jnp.array(_SHORTER, whole.dtype)[:, None] * whole[:1])
         weights = jnp.concatenate([whole, others]) * steps[:1]
         weights = where(jnp.isfinite(weights), weights, 0)
@@ -238,7 +278,7 @@ def _better(entry: Entry, point: Array, seen: Measures, index: Array) -> Entry:
 
 def _together(here: Entry, survey: _Survey, size: int) -> Array:
     """Weights for the best 2, 4, 16 … and all of the moves that gain, one for each variable."""
-    (values, misses), columns = survey.seen, survey.moves.columns
+    (values, misses, _), columns = survey.seen, survey.moves.columns
     feasible = here.violation == 0
     rises = where(feasible, where(misses == 0, values - here.value, 0), misses - here.violation)
     rises = where(rises < 0, rises, 0)

@@ -3,6 +3,9 @@
 In a narrow valley, the best of them may be many steps away, and no neighbour any better. They are
 found by Babai's rounding ("On Lovász' lattice reduction and the nearest lattice point problem"),
 one variable at a time, keeping a beam of the best partial roundings.
+
+The same holds under equalities, which no neighbour of a feasible point need meet. They are valleys
+with all but no width.
 """
 
 from typing import NamedTuple
@@ -11,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...core import loops
-from ...core.arrays import argmin, by_precision, divide, matmul, row, tiny, where
+from ...core.arrays import argmin, by_precision, divide, inner, matmul, row, tiny, where
 
 #: The most partial roundings that are kept, and the whole ones that are returned.
 _BEAM, _BEST = 256, 6
@@ -19,6 +22,16 @@ _BEAM, _BEST = 256, 6
 _SIDE = 8
 #: The least curvature, as a share of that along a variable, in float64 and float32.
 _FLATTEST = (1e-10, 1e-5)
+#: The miss of an equality that costs as much as a step along the stiffest variable, in steps of the
+#: variable that it feels most.
+_WIDTH = (1e-6, 1e-4)
+
+
+class Equalities(NamedTuple):
+    """What the steps must meet: `rows` @ steps = `changes`. A row of zeros asks for nothing."""
+
+    rows: Array
+    changes: Array
 
 
 class Model(NamedTuple):
@@ -51,8 +64,11 @@ def fit(steps: Array, rises: Array, joint: Array | None, least: Array, most: Arr
     return Model(slope, curvature, where(moving, least, 0), where(moving, most, 0))
 
 
-def best_steps(model: Model) -> Array:
-    """Rows of whole steps, the model's best first. Negative curvature counts by its size."""
+def best_steps(model: Model, equalities: Equalities | None = None) -> Array:
+    """Rows of whole steps, the model's best first. Negative curvature counts by its size.
+
+    `equalities` need a model with a matrix.
+    """
     slope, curvature, least, most = model
     if curvature.ndim == 1:
         return jnp.clip(jnp.round(-slope / jnp.abs(curvature)), least, most)[None]
@@ -62,7 +78,31 @@ def best_steps(model: Model) -> Array:
     values = jnp.maximum(jnp.abs(values), by_precision(values, *_FLATTEST))
     half = vectors * (scale * jnp.sqrt(largest))[:, None] * lax.rsqrt(values)[None]
     center = -matmul(half, matmul(slope / largest, half))
+    if equalities is not None:
+        center, half = _meet(center, half, equalities)
     return _round_jointly(center, half, least, most)
+
+
+def _meet(center: Array, half: Array, equalities: Equalities) -> tuple[Array, Array]:
+    """The bottom of the model, and its metric, once a miss of the equalities costs too.
+
+    As in a square-root Kalman filter, each is an observation with a little noise of its own.
+    """
+    count, size = equalities.rows.shape
+    noise = by_precision(center, *_WIDTH) * jnp.eye(count, size + count, size, center.dtype)
+
+    def meet(
+        state: tuple[Array, Array], one: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], None]:
+        (center, half), (slopes, change, noise) = state, one
+        largest = jnp.max(jnp.abs(slopes))
+        slopes, change = divide(slopes, largest), divide(change, largest)
+        felt = matmul(slopes, half) + noise
+        pull = matmul(half, felt) / inner(felt, felt)
+        center += pull * (change - inner(slopes, center))
+        return (center, half - pull[:, None] * felt[None]), None
+
+    return loops.scan(meet, (center, jnp.pad(half, ((0, 0), (0, count)))), (*equalities, noise))[0]
 
 
 def _round_jointly(center: Array, half: Array, least: Array, most: Array) -> Array:

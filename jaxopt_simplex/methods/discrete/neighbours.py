@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -54,6 +55,7 @@ class Measures(NamedTuple):
 
     values: Array
     misses: Array
+    constraints: Array | None = None  # scaled, where they were asked for; NaN if not evaluated
 
 
 def integer_columns(space: Space) -> np.ndarray:
@@ -72,6 +74,7 @@ def measure_all(
     count: int,
     points: Callable[[Array], Query],
     wanted: Array | bool = True,
+    with_constraints: bool = False,
 ) -> tuple[Ledger, Measures]:
     """Evaluate the `points` that have the numbers below `count`, a batch at a time."""
     width, padded = equal_chunks(count, problem.lanes or _AT_ONCE)
@@ -79,20 +82,25 @@ def measure_all(
     State = tuple[Array, Measures]
 
     def batch(ledger: Ledger, state: State) -> tuple[Ledger, State]:
-        chunk, (values, misses) = state
+        chunk, seen = state
         which = row(numbers, chunk)
         query = points(jnp.minimum(which, count - 1))
         assert query.active is not None
         ledger, answer = problem.evaluate(
             ledger, Query(query.points, query.active & (which < count))
         )
-        seen = values.at[chunk].set(answer.objective), misses.at[chunk].set(answer.violation)
-        return ledger, (chunk + 1, Measures(*seen))
+        constraints = select(answer.evaluated, answer.constraints, jnp.nan)
+        new = Measures(
+            answer.objective, answer.violation, constraints if with_constraints else None
+        )
+        return ledger, (chunk + 1, jax.tree.map(lambda a, b: a.at[chunk].set(b), seen, new))
 
     unknown = jnp.full(numbers.shape, jnp.inf, ledger.best.value.dtype)
-    state = where(wanted, 0, jnp.int32(len(numbers))), Measures(unknown, unknown)
+    blank = jnp.full((*numbers.shape, ledger.best.constraints.size), jnp.nan, unknown.dtype)
+    seen = Measures(unknown, unknown, blank if with_constraints else None)
+    state = where(wanted, 0, jnp.int32(len(numbers))), seen
     ledger, (_, seen) = repeat(lambda state: state[0] >= len(numbers), batch, ledger, state)
-    return ledger, Measures(*(column.ravel()[:count] for column in seen))
+    return ledger, jax.tree.map(lambda a: a.reshape(padded, *a.shape[2:])[:count], seen)
 
 
 def poll_neighbours(problem: Problem, ledger: Ledger) -> tuple[Ledger, Array]:
