@@ -130,7 +130,7 @@ class Space(Protocol):
         """Flat samples that avoid those with other numbers; these are `first` and the next."""
 
     def scatter(self, seed: Array, count: int) -> Array:
-        """Samples of mixed character: flat, on faces, and of many magnitudes."""
+        """Samples of mixed character: flat, on faces or just inside, and of many magnitudes."""
 
     def lift(self, directions: Array) -> Array:
         """Map (..., dim) isometrically to directions that keep every simplex's total."""
@@ -140,6 +140,12 @@ class Space(Protocol):
 
     def tangent(self, directions: Array, free: Array) -> Array:
         """Project directions onto those that move `free` coordinates only and keep the totals."""
+
+    def pooled(self, values: Array) -> Array:
+        """For each weight, the sum of `values` over its simplex; 0 for the other coordinates."""
+
+    def surplus(self, points: Array) -> Array:
+        """For each weight, how far its simplex is above its total; 0 for the other coordinates."""
 
     def step(self, points: Array, moves: Array, free: Array) -> Array:
         """Project points + moves, holding the coordinates that are not `free` exactly."""
@@ -158,8 +164,12 @@ class Space(Protocol):
 
 def nudge(space: Space, points: Array) -> Array:
     """Points a hair away from `points`, to leave a spot where the gradient is NaN."""
-    anchor = space.sample(jnp.array([1, 2], jnp.uint32), 1)[0]
-    moved = points + by_precision(points, 1e-6, 1e-3) * (align(anchor, points) - points)
+    return displace(space, points, by_precision(points, 1e-6, 1e-3), jnp.array([1, 2], jnp.uint32))
+
+
+def displace(space: Space, points: Array, share: Array | float, seed: Array) -> Array:
+    """`points`, moved by `share` of the way to a random point, and so off every face."""
+    moved = points + share * (align(space.sample(seed, 1)[0], points) - points)
     if not space.convex or space.discrete.any():
         return space.project(moved)
     return jnp.clip(moved, align(space.lower, points), align(space.upper, points))

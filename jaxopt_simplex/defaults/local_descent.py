@@ -1,20 +1,24 @@
 """One descent from the start, by the local method that suits the problem."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import by_precision, select, where
+from ..core import random
+from ..core.arrays import by_precision, divide, select, where
 from ..core.checks import settings
 from ..core.ledger import Ledger
-from ..core.method import Method, Outcome, drive
+from ..core.method import Method, Outcome, drive, repeat
 from ..core.problem import Problem
+from ..core.space import Space, displace
 from ..methods.comparison import Comparison
 from ..methods.constrained import sqp
+from ..methods.direct.poll import keep_on_tie
 from ..methods.local import levenberg_marquardt
 from ..methods.local.descent import Descent
 from ..methods.local.quasi_newton import QuasiNewton
@@ -25,6 +29,14 @@ from ..staging.kernel import fused
 _WORTH_A_HESSIAN = 16
 #: The most by which a line search lengthens its trial. More could jump to another basin.
 _LEAP = 2
+#: A further descent starts this share of x's own size from the end, in float64 and float32, and has
+#: returned once it is within this share of that distance. About as large a share of the starts
+#: would return to a saddle, so float32 needs two.
+_DISPLACED, _RETURNED, _RETURNS = (2e-3, 3e-2), (1e-6, 1e-3), (1, 2)
+#: It is given up after this many steps for each variable, and ten more, beyond those of the first.
+_PATIENCE = 5
+#: A variable's own size is at least this share of its window.
+_LEAST_SIZE = 1 / 64
 
 
 @settings
@@ -34,6 +46,7 @@ class LocalDescent(Method):
 
     Under constraints it is sequential quadratic programming, for `least_squares`
     Levenberg–Marquardt, and otherwise projected BFGS. Without gradients it takes differences.
+    A second descent from just beside its end must return there, which it does not at a saddle.
     Like the default, it is a success only at a point that passes a test of optimality.
 
     >>> disc, box = js.Constraint(lambda x: x @ x, upper=1), js.Box([-2, -2], 2)
@@ -61,18 +74,18 @@ class LocalDescent(Method):
             problem = dataclasses.replace(problem, precise=True)
         yes, steps = jnp.array(True), jnp.int32(0)
         if problem.limits is not None and sqp.suits(problem, len(problem.limits.unit)):
-            ledger, outcome, optimal = _by_sqp(problem, ledger, start)
+            ledger, outcome, optimal = _by_sqp(problem, ledger, start, seed)
             if problem.traits.smooth:
                 return ledger, outcome
             # Quadratic programs zigzag across a kink, where a line search on a penalty does not.
-            ledger, rest = _by_quasi_newton(problem, ledger, ledger.best.point, ~optimal)
+            ledger, rest = _by_quasi_newton(problem, ledger, ledger.best.point, ~optimal, seed)
             rest = rest._replace(nit=outcome.nit + rest.nit, certified=~yes)
             return ledger, select(optimal, outcome, rest)
         if levenberg_marquardt.suits(problem):
             method = levenberg_marquardt.LevenbergMarquardt(limit=1000)
             ledger, lanes = drive(method, problem, ledger, _begin(method, problem, start, yes))
             start, steps = ledger.best.point, lanes.age[0]
-        ledger, outcome = _by_quasi_newton(problem, ledger, start, yes)
+        ledger, outcome = _by_quasi_newton(problem, ledger, start, yes, seed)
         return ledger, outcome._replace(nit=steps + outcome.nit)
 
 
@@ -83,13 +96,93 @@ def _begin(method: Descent[Any], problem: Problem, start: Array, wanted: Array) 
     )
 
 
+class _Descents(NamedTuple):
+    left: Array
+    lanes: Any
+    end: Array  # of the first, or of a later one that was clearly lower
+    verdict: Any  # on that descent
+    moved: Array  # there was such a later one
+    steps: Array  # of the first
+
+
+def _confirmed(
+    method: Descent[Any],
+    problem: Problem,
+    ledger: Ledger,
+    lanes: Any,
+    seed: Array,
+    judge: Callable[[Ledger, Any], Any],
+) -> tuple[Ledger, Any, Array]:
+    """Descend, and again from beside the end. A minimum draws that back, and a saddle does not.
+
+    It returns what `judge` makes of the first descent or of a later one that was clearly lower, and
+    whether there was one. One loop serves them all, so the later ones add little to the program.
+    """
+    space, start, wanted = problem.space, lanes.trial[0], ~lanes.done[0]
+    returns, closer = by_precision(start, *_RETURNS), by_precision(start, *_RETURNED)
+
+    def apart(a: Array, b: Array) -> Array:
+        return jnp.max(divide(jnp.abs(a - b), space.spread))
+
+    def descend(ledger: Ledger, state: _Descents) -> tuple[Ledger, _Descents]:
+        before, first = ledger.best, state.left > returns
+
+        def over(lanes: Any) -> Array:
+            now = method.standing(lanes)
+            returned = (now.age[0] > 0) & (apart(now.points[0], state.end) < near)
+            return now.done[0] | (~first & (returned | (now.age[0] > most)))
+
+        near = closer * apart(state.lanes.trial[0], state.end)
+        most = state.steps + _PATIENCE * (space.size + 10)
+        stepper = method
+        if isinstance(method, QuasiNewton):
+            # Beside a saddle, the first steps along the way down may be very short.
+            stepper = dataclasses.replace(method, thorough=~first)
+        ledger, lanes = fused(partial(drive, stepper, problem, ledger, state.lanes, over))
+        # At a least value of 0, the rise to the displaced start is the only scale.
+        rise = jnp.abs(lanes.first[0] - before.value)
+        bar = before.value - closer**0.5 * where(rise < jnp.inf, rise, 0)
+        moved = ~first & Comparison(problem).beats(ledger.best, bar, before.violation)
+        # A tie goes to the later point, but the first descent went further.
+        ledger = select(first, ledger, keep_on_tie(ledger, before))
+        now, best = method.standing(lanes), ledger.best
+        end, verdict = select(
+            first | moved, (now.points[0], judge(ledger, lanes)), (state.end, state.verdict)
+        )
+
+        share, own = _displacement(space, start, end), random.fold(seed, state.left)
+        beside = displace(space, end, share, own)
+        again = method.restart(problem, lanes, wanted[None], beside[None], lanes.rival)
+        if problem.traits.smooth:
+            # With the curvature that it has learnt, it returns in a few steps.
+            again = again._replace(plain=lanes.plain)
+        left = where(wanted & (best.value < jnp.inf) & (best.violation == 0), state.left - 1, 0)
+        steps = where(first, now.age[0], state.steps)
+        return ledger, _Descents(left, again, end, verdict, state.moved | moved, steps)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(judge, ledger, lanes))
+    state = _Descents(jnp.int32(returns + 1), lanes, start, blank, jnp.array(False), jnp.int32(0))
+    ledger, state = repeat(lambda state: state.left == 0, descend, ledger, state)
+    return ledger, state.verdict, state.moved
+
+
+def _displacement(space: Space, start: Array, end: Array) -> Array:
+    """In shares of the window: less for a variable that is far smaller, to keep to its basin."""
+    own = divide(jnp.maximum(jnp.abs(start), jnp.abs(end)), space.width)
+    own = where(space.boxed & (own > 0), jnp.clip(4 * own, _LEAST_SIZE, 1), 1)
+    return by_precision(end, *_DISPLACED) * own
+
+
 def _by_quasi_newton(
-    problem: Problem, ledger: Ledger, start: Array, wanted: Array
+    problem: Problem, ledger: Ledger, start: Array, wanted: Array, seed: Array
 ) -> tuple[Ledger, Outcome]:
     method, before = dataclasses.replace(QuasiNewton.for_problem(problem), leap=_LEAP), ledger.best
     lanes = _begin(method, problem, start, wanted)
-    ledger, lanes = fused(partial(drive, method, problem, ledger, lanes))
-    end, stalled = method.standing(lanes), jnp.array(False)
+    ledger, end, moved = _confirmed(
+        method, problem, ledger, lanes, seed, lambda _, lanes: method.standing(lanes)
+    )
+    # A kink can stop the later descent too, and one that was given up has not ended.
+    stalled = moved & (~end.done[0] | (not problem.traits.smooth))
     if problem.limits is not None:
         # A descent that stalled on a kink gains when it is restarted. One that is done does not.
         compare, best = Comparison(problem), ledger.best
@@ -102,14 +195,23 @@ def _by_quasi_newton(
     )
 
 
-def _by_sqp(problem: Problem, ledger: Ledger, start: Array) -> tuple[Ledger, Outcome, Array]:
+def _by_sqp(
+    problem: Problem, ledger: Ledger, start: Array, seed: Array
+) -> tuple[Ledger, Outcome, Array]:
     """It also says whether the end meets the KKT conditions, which differences cannot certify."""
     method = sqp.SQP()
     lanes = _begin(method, problem, start, jnp.array(True))
     if problem.traits.forward and problem.traits.smooth and problem.space.size >= _WORTH_A_HESSIAN:
         ledger, hessian, convex = _hessian(problem, ledger, start)
         lanes = lanes._replace(hessian=hessian[None], plain=~convex[None])
-    ledger, lanes = drive(method, problem, ledger, lanes)
+    judge = partial(_judge_sqp, method, problem)
+    ledger, (outcome, optimal), _ = _confirmed(method, problem, ledger, lanes, seed, judge)
+    return ledger, outcome._replace(converged=outcome.converged & ~ledger.exhausted), optimal
+
+
+def _judge_sqp(
+    method: sqp.SQP, problem: Problem, ledger: Ledger, lanes: Any
+) -> tuple[Outcome, Array]:
     end, best = method.standing(lanes), ledger.best
     assert end.optimal is not None and problem.limits is not None
     # The best point may be an earlier one, which a loose tolerance has passed as feasible.
@@ -120,8 +222,7 @@ def _by_sqp(problem: Problem, ledger: Ledger, start: Array) -> tuple[Ledger, Out
     certified &= problem.measure is not None
     gained = Comparison(problem).below(best.value, lanes.first[0])
     stalled = ~optimal & (gained | ~same | end.unfinished[0])
-    converged = end.done[0] & ~ledger.exhausted
-    return ledger, Outcome(converged, end.age[0], None, stalled, certified), optimal
+    return Outcome(end.done[0], end.age[0], None, stalled, certified), optimal
 
 
 def _hessian(problem: Problem, ledger: Ledger, start: Array) -> tuple[Ledger, Array, Array]:

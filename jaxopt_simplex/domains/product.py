@@ -284,6 +284,12 @@ class ProductSpace:
     def tangent(self, directions: Array, free: Array) -> Array:
         return self._each(lambda block: block.tangent, directions, free)
 
+    def pooled(self, values: Array) -> Array:
+        return self._on_simplices(SimplexBlock.pooled, values)
+
+    def surplus(self, points: Array) -> Array:
+        return self._on_simplices(SimplexBlock.surplus, points)
+
     def step(self, points: Array, moves: Array, free: Array) -> Array:
         return self._each(lambda block: block.step, points, moves, free)
 
@@ -339,6 +345,15 @@ class ProductSpace:
         columns = zip(self._blocks, *map(self._pieces, (others, *arrays)), strict=True)
         return self._join(
             [operation(b, *own) if isinstance(b, GridBlock) else kept for b, kept, *own in columns]
+        )
+
+    def _on_simplices(self, operation: Callable[..., Array], array: Array) -> Array:
+        """`operation` on the weights of `array`, and 0 elsewhere."""
+        return self._each(
+            lambda b: (
+                functools.partial(operation, b) if isinstance(b, SimplexBlock) else jnp.zeros_like
+            ),
+            array,
         )
 
     def _each(self, operation: Callable[[Block], Callable[..., Array]], *arrays: Array) -> Array:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core import random
@@ -24,6 +25,8 @@ from .projection import (
 
 #: Up to this many weights, comparing all pairs costs a GPU less than the launches that it saves.
 _PAIRED = 64
+#: A sample just inside a face is between these shares of the way to the centre.
+_INSET = (1e-3, 1e-1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,15 +116,29 @@ class SimplexBlock:
     def scatter(self, seed: Array, count: int) -> Array:
         # Exponentials above a threshold are exponential again, so this is a flat draw on a
         # random face, whose size is spread evenly in logarithm from 2 to m.
-        dtype = self.lower.dtype
+        dtype, rows = self.lower.dtype, len(self.lower)
         draws = random.exponential(seed, (count, *self.lower.shape), dtype)
-        depth = random.uniform(random.fold(seed, 0), (count, len(self.lower), 1), dtype)
+        depth, inset = random.uniform(random.fold(seed, 0), (2, count, rows, 1), dtype)
         cut = jnp.maximum(1.25 * depth - 0.25, 0) * math.log(max(self.m / 2, 1.5))
         cut = jnp.minimum(cut, 0.9 * greatest(draws))
-        kept = jnp.maximum(draws - cut, 0)
+        if self.max_nonzero is not None:
+            return self._on_face(draws - cut)
+        # Where f holds a logarithm, it may be NaN on a face and have a narrow well just inside.
+        # So a third of the samples lie just inside a face, and a third inside each vertex in turn.
+        number = np.arange(count, dtype=np.int32)[:, None, None]
+        first = random.integers(random.fold(seed, 1), (1, rows, 1), self.m)
+        vertex = where(self._mark((first + number // 3) % self.m), 1, -draws)
+        points = self._on_face(where(number % 3 == 1, vertex, draws - cut))
+        least, most = np.log(_INSET).astype(dtype)
+        inset = where(number % 3 > 0, jnp.exp(least + (most - least) * inset), 0)
+        return self._weights(self._shares(points + inset * (self.center[None] - points)))
+
+    def _on_face(self, draws: Array) -> Array:
+        """Weights in proportion to the `draws` that are positive."""
+        kept = jnp.maximum(draws, 0)
         if self._limited:
             # The projection fills what the caps turn away in the random order of the draws.
-            return self._settle((draws - cut) / total(kept) * self.mass[None], True)
+            return self._settle(draws / total(kept) * self.mass[None], True)
         return self._weights(self._normalised(kept))
 
     def lift(self, directions: Array) -> Array:
@@ -149,6 +166,12 @@ class SimplexBlock:
 
     def tangent(self, directions: Array, free: Array) -> Array:
         return where(free, directions - divide(*total_and_tally(directions, free)), 0)
+
+    def pooled(self, values: Array) -> Array:
+        return jnp.broadcast_to(total(values), values.shape)
+
+    def surplus(self, points: Array) -> Array:
+        return self.pooled(self._shares(points)) - align(self.mass, points)
 
     def step(self, points: Array, moves: Array, free: Array) -> Array:
         shares = self._shares(points)

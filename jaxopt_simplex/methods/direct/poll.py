@@ -1,12 +1,16 @@
-"""Measuring a point's own scale, and testing it for optimality there, from values alone.
+"""Measuring a point's own scale, and testing it for optimality there.
 
 A box says where to look, not how large the variables are. So a variable's length is found by
 bisection: the distance along it at which the functions change as much as they do when all of x
 moves by a tenth of itself. The test is the poll of a direct search (Kolda, Lewis and Torczon,
 "Optimization by direct search"): steps along each variable, at shrinking shares of its length.
+
+Two kinds of point pass that and are no optimum, and each gets a descent of its own: one whose small
+weights are wrong by less than the values show, and one on a kink that follows no axis.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...core import random
-from ...core.arrays import by_precision, divide, eps, equal_chunks, select, where
+from ...core.arrays import MAX_COUNT, by_precision, divide, eps, equal_chunks, select, where
 from ...core.ledger import Answer, Entry, Ledger, Query
 from ...core.method import repeat
 from ...core.problem import Problem
@@ -22,6 +26,8 @@ from ...core.space import Space
 from ...staging.kernel import fused
 from ..comparison import Comparison, ahead
 from ..discrete.neighbours import poll_neighbours
+from ..local.dilation import Dilation
+from ..local.interior import Interior
 
 #: The share of x by which it is first moved. A window is a length divided by this.
 REACH = 0.1
@@ -48,6 +54,10 @@ _SMALL = 1 / 16
 _MOST, _AT_ONCE = 256, 16
 #: The moves of all of x: each a tenth of the one before.
 _JOINT = (7, 3)
+#: Across a kink the slope jumps by the same amount at two rungs, to within this factor,
+_SAME_JUMP = 2.5
+#: and the values show it by more than this share of the change over a length.
+_SHOWN = (1e-9, 1e-5)
 
 
 class Findings(NamedTuple):
@@ -76,6 +86,8 @@ class _Ladder(NamedTuple):
     lengths: Array  # (chunks, variables)
     variation: Array
     noise: Array
+    jump: Array  # of the slope across the point along each variable, at the last rung
+    kinked: Array
 
 
 def poll_cost(size: int) -> int:
@@ -92,7 +104,7 @@ def examine(
     Integers and choices are held meanwhile, and then moved one at a time.
     """
     if not problem.space.discrete.any():
-        return fused(lambda: _examine_continuous(problem, ledger, whole, reach, far))
+        return _examine_continuous(problem, ledger, whole, reach, far)
     held, whole = problem.hold(ledger.best.point), jnp.where(problem.space.discrete, 0, whole)
     ledger, found = _examine_continuous(held, ledger, whole, reach, far)
     base = ledger.best
@@ -108,12 +120,41 @@ def examine(
 def _examine_continuous(
     problem: Problem, ledger: Ledger, whole: Array, reach: Array, far: int
 ) -> tuple[Ledger, Findings]:
+    interior, dilation, cut = Interior(), Dilation(), jnp.array(False)
+    exact = problem.measure is not None
+    if interior.suits(problem) and exact:
+        ledger, cut = interior.run(problem, *interior.is_needed(problem, ledger))
+    poll = functools.partial(_poll, problem, ledger, whole, reach, far)
+    ledger, found, base, kinked = poll() if problem.space.discrete.any() else fused(poll)
+    if interior.suits(problem) and not exact:
+        # Differences are too rough to show that slopes balance, and too costly to take on spec.
+        ledger, cut = interior.run(problem, ledger, found.improved)
+    if dilation.suits(problem) and not problem.traits.smooth and not problem.space.discrete.all():
+        # A search of the whole domain ends on descents that agree, which is evidence of this kind.
+        # So it spends only what is left, where a single descent must pay in full or fail.
+        until = where(kinked, ledger.budget if far else jnp.int32(MAX_COUNT), 0)
+        lengths, change = REACH * found.window, REACH * found.variation[0]
+        ledger, rounding = dilation.run(problem, ledger, lengths, change, until)
+        tolerance = found.tolerance + rounding
+        improved = found.improved | (ledger.best.value < base.value - tolerance)
+        found = found._replace(tolerance=tolerance, improved=improved)
+    return keep_on_tie(ledger, base), found._replace(improved=found.improved | cut)
+
+
+def keep_on_tie(ledger: Ledger, base: Entry) -> Ledger:
+    """A tie goes to the later point, but a probe must not take an optimum off its bound."""
+    tied = (ledger.best.value == base.value) & (ledger.best.violation == base.violation)
+    return ledger._replace(best=select(tied, base, ledger.best))
+
+
+def _poll(
+    problem: Problem, ledger: Ledger, whole: Array, reach: Array, far: int
+) -> tuple[Ledger, Findings, Entry, Array]:
+    """It also returns the point that was examined, and whether that lies on a kink."""
     ledger, base, sizes = _move_jointly(problem, ledger, whole, reach, far)
     probes = _Probes(problem, base, sizes, whole)
     ledger, ladder = repeat(probes.done, probes.step, ledger, probes.begin())
-    # A tie goes to the later point, but a probe must not take an optimum off its bound.
-    tied = (ledger.best.value == base.value) & (ledger.best.violation == base.violation)
-    ledger = ledger._replace(best=select(tied, base, ledger.best))
+    ledger = keep_on_tie(ledger, base)
     variation = ladder.variation / (REACH * by_precision(whole, *_RUNGS)[0])
     variation = where(variation > 0, jnp.maximum(variation, sizes.changes / REACH), jnp.inf)
     tolerance = _margin(problem, base.value, variation[0])
@@ -125,7 +166,7 @@ def _examine_continuous(
         # At x = 0 with f = 0 there is no scale but that of the function's rounding.
         window = where(sizes.changes[0] > 0, window, problem.space.width)
     window = jnp.maximum(window, 2 * jnp.abs(ledger.best.point - base.point))
-    return ledger, Findings(window, variation, tolerance, improved, sizes.flat)
+    return ledger, Findings(window, variation, tolerance, improved, sizes.flat), base, ladder.kinked
 
 
 def _margin(problem: Problem, value: Array, variation: Array) -> Array:
@@ -223,7 +264,8 @@ class _Probes:
     def begin(self) -> _Ladder:
         blank = jnp.zeros(self.order.shape, self.whole.dtype)
         variation, zero = jnp.zeros_like(self.sizes.changes), blank[0, 0]
-        return _Ladder(jnp.int32(0), *self._bracket(jnp.int32(0)), blank, variation, zero)
+        found = blank, variation, zero, blank[0], jnp.array(False)
+        return _Ladder(jnp.int32(0), *self._bracket(jnp.int32(0)), *found)
 
     def done(self, ladder: _Ladder) -> Array:
         return ladder.chunk >= len(self.order)
@@ -249,6 +291,8 @@ class _Probes:
         # Where x is far larger than the function's features, even the last rung shows a slope.
         uneven = where(moved[0] & moved[1], jnp.abs(rises[0, :, 0] + rises[1, :, 0]), jnp.inf)
         noise = jnp.sum(jnp.fmin(lesser[:, 0], _STRAIGHT * uneven))
+        jump = self._jump(which, rises[:2, :, 0], tried, moved[0] & moved[1] & ~bisecting)
+        same = (jump < _SAME_JUMP * ladder.jump) & (ladder.jump < _SAME_JUMP * jump)
         over, chunk = rung == len(self.rungs), ladder.chunk
         return ledger, _Ladder(
             chunk + over.astype(jnp.int32),
@@ -256,7 +300,17 @@ class _Probes:
             lax.dynamic_update_index_in_dim(ladder.lengths, length, chunk, 0),
             jnp.maximum(ladder.variation, where(ladder.rung == 0, jnp.max(lesser, axis=0), 0)),
             ladder.noise + where(over & (ladder.rung > 0), noise, 0),
+            where(over, 0, jump),
+            ladder.kinked | jnp.any(same),
         )
+
+    def _jump(self, which: Array, rises: Array, length: Array, known: Array) -> Array:
+        """The slope after the point less that before it, over `length`; 0 if that is unknown."""
+        up, down = jnp.minimum(length, self.rise[which]), jnp.minimum(length, self.fall[which])
+        jump = rises[0] / up + rises[1] / down
+        least = by_precision(length, *_SHOWN) * self.sizes.changes[0]
+        least += 16 * eps(length) * jnp.abs(self.base.value)
+        return where(known & (jump * length > least), jump, 0)
 
     def all_lengths(self, measured: Array) -> Array:
         """A length for every variable. Those not probed are no shorter than the shortest."""

@@ -24,6 +24,7 @@ from ...core.reductions import maxima, sums
 from ...core.space import Space, nudge
 from .curvature import Dense, Limited, Secant
 from .descent import Descent, Standing, hopeless, noise_in
+from .interior import Interior
 from .line_search import Line, aim, judge
 
 #: Steps in a row without progress after which a lane ends; one that is behind gets a third.
@@ -41,6 +42,8 @@ _CONCAVE = 1e-3
 #: A lane has all but converged if a step promises this share of what it has gained. It is so small
 #: since the valley of a regression can promise 1e-9 and still deliver.
 _SPENT = 1e-10
+#: The most variables in which differences stand in for a NaN gradient on a face of a simplex.
+_MENDED = 16
 #: A light penalty lets a lane cross infeasible gaps; a heavy one finds the nearest piece.
 _FIRST_WEIGHTS = (30, 1000, 3, 200)
 
@@ -81,6 +84,7 @@ class QuasiNewton(Descent[Lanes]):
 
     dense_limit: int = 256
     leap: float = 1000  # see `line_search.judge`
+    thorough: Array | bool = False  # no step is so short that it ends a lane
 
     evaluates_start = True
     meets_constraints = True
@@ -143,15 +147,19 @@ class QuasiNewton(Descent[Lanes]):
 
     def ask(self, problem: Problem, state: Lanes) -> Query:
         penalty = None if state.lagrangian is None else state.lagrangian.penalty
-        return Query(state.trial, ~state.done, penalty, mend=state.age > 0)
+        return Query(
+            state.trial, ~state.done, penalty, mend=(state.age > 0) & ~_handed(problem, state)
+        )
 
     def tell(self, problem: Problem, state: Lanes, answer: Answer) -> Lanes:
-        step, line = _search_line(problem, state, answer, self.leap)
+        step, line = _search_line(problem, state, answer, self)
         moved = _accept(problem, state, answer, step)
         (steepness,) = maxima(jnp.abs(moved.gradient) * problem.space.spread[None])
         moved = _update_direction(problem.space, moved, step, line, steepness)
-        moved, ended = _test_termination(problem, state, moved, step, steepness)
+        moved, ended = _test_termination(problem, state, moved, step, steepness, self.thorough)
         moved = _next_trial(problem.space, moved, answer)
+        assert answer.rough is not None
+        ended |= step.stepped & answer.rough & _handed(problem, state)
         ended &= answer.evaluated & ~moved.fresh
         if moved.lagrangian is not None:
             moved, ended = _next_multipliers(problem, moved, moved.lagrangian, ended)
@@ -193,7 +201,9 @@ class _Step(NamedTuple):
         return self.started | self.stepped
 
 
-def _search_line(problem: Problem, state: Lanes, answer: Answer, leap: float) -> tuple[_Step, Line]:
+def _search_line(
+    problem: Problem, state: Lanes, answer: Answer, method: QuasiNewton
+) -> tuple[_Step, Line]:
     """Judge each trial, and return the line search as it goes on if that was refused."""
     assert answer.gradients is not None
     s = state.trial - state.x
@@ -201,8 +211,8 @@ def _search_line(problem: Problem, state: Lanes, answer: Answer, leap: float) ->
     scaled = y * problem.space.spread[None]
     slope, bend, weight = sums(state.gradient * s, y * s, scaled * scaled)
     noise, gain = noise_in(problem, state.value), state.value - answer.values
-    good, failed, line = judge(state.line, gain, slope, bend, noise, leap)
-    blurred = _blurred(problem, state, gain)
+    good, failed, line = judge(state.line, gain, slope, bend, noise, method.leap)
+    blurred = _unless(method.thorough, _blurred(problem, state, gain))
     failed |= blurred & (gain <= 0) & ~good
     searching = answer.evaluated & ~state.fresh
     flags = answer.evaluated & state.fresh, *once((searching & good, searching & failed))
@@ -261,7 +271,12 @@ def _update_direction(
 
 
 def _test_termination(
-    problem: Problem, before: Lanes, state: Lanes, step: _Step, steepness: Array
+    problem: Problem,
+    before: Lanes,
+    state: Lanes,
+    step: _Step,
+    steepness: Array,
+    thorough: Array | bool,
 ) -> tuple[Lanes, Array]:
     """Count the steps without progress, and say which lanes can get no further."""
     flatter = step.taken & (steepness < state.flattest / 2)
@@ -278,7 +293,9 @@ def _test_termination(
     stalls = where(step.started | renewed, 0, state.stalls + cost)
     ended = (steepness == 0) | jnp.isinf(state.value) | (stalls >= _STALLS)
     ended |= where(
-        before.plain, step.failed, step.stepped & (state.line.reach <= 16 * eps(state.x))
+        before.plain,
+        step.failed,
+        step.stepped & _unless(thorough, state.line.reach <= 16 * eps(state.x)),
     )
     flattest = where(step.started | flatter, steepness, state.flattest)
     return state._replace(stalls=stalls, flattest=flattest), ended
@@ -306,6 +323,22 @@ def _movable(space: Space, x: Array, gradient: Array, progressing: Array) -> Arr
     inside = (x > space.lower[None]) & (x < space.upper[None])
     overall, on_face = maxima(*(jnp.abs(space.tangent(gradient, mask)) for mask in (free, inside)))
     return select(progressing & (overall < 2 * on_face), inside, free)
+
+
+def _unless(thorough: Array | bool, short: Array) -> Array:
+    return short if thorough is False else short & jnp.logical_not(thorough)
+
+
+def _handed(problem: Problem, state: Lanes) -> Array:
+    """Whether a NaN gradient at the trial would be left to the descent from inside the domain.
+
+    On a face it is the mark of a logarithm, and in many weights differences would spend the budget.
+    """
+    space = problem.space
+    if space.size <= _MENDED or problem.measure is None or not Interior().suits(problem):
+        return np.False_  # type: ignore[return-value]
+    on_bound = (state.trial <= space.lower[None]) | (state.trial >= space.upper[None])
+    return jnp.any(on_bound & ~space.boxed[None], axis=1)
 
 
 def _by_differences(problem: Problem) -> bool:
