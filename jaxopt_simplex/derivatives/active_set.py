@@ -3,6 +3,9 @@
 A distance cannot tell: a method may stop well short of a bound that it presses on, and an
 optimum may lie much nearer one that it does not. So this takes one projected-gradient step from
 the solution, within the domain and the linearised constraints, and sees what stops the step.
+
+That fails for a slope that grows without bound toward a face. An error in x that no value can show
+changes it wholly, so it says little about the rest, and that face holds only what lies on it.
 """
 
 from collections.abc import Callable
@@ -21,6 +24,9 @@ from .null_space import Totals
 _STEP = 0.02
 #: The most by which a slope may exceed the typical one, in float64 and float32.
 _STEEPEST = (1e6, 1e3)
+#: A slope is steep if, over this share of the way to the centre, it changes so many times faster
+#: than over a tenth.
+_SHORT, _STEEP = (1e-8, 1e-4), 4
 #: A cap on the Newton steps for the multipliers; about ten are usual.
 _MAX_STEPS = 200
 
@@ -33,6 +39,9 @@ class ActiveSet(NamedTuple):
 
     point: Array  # the solution, moved by a rounding error if its gradient is not finite
     sizes: Array  # the typical gradient of the objective and of each constraint
+    trust: (
+        Array  # in each coordinate's slope: 1, or if that is steep, its relative gap to the bound
+    )
     held: Array
     capped: Array  # a held coordinate follows its upper bound, not its lower
     barred: Array  # kept at zero by `max_nonzero`
@@ -60,7 +69,8 @@ def find_active(
     low, high = _touching(space, point)
     inside, barred = ~low & ~high, crowded & (point == 0)
 
-    safe, values, jacobian, sizes = _slopes(space, totals, linearise, point, high & ~fixed, inside)
+    slopes = _slopes(space, totals, linearise, point, high & ~fixed, inside)
+    safe, values, jacobian, sizes, trust = slopes
     steepest = by_precision(point, *_STEEPEST)
 
     under, over = (values - limits[0]) / sizes[1:], (limits[1] - values) / sizes[1:]
@@ -71,46 +81,67 @@ def find_active(
     if not optimum:
         # In a corner, only leaving the bounds can follow the target.
         held = where(jnp.any(inside & (jacobian[0] != 0)), ~inside, fixed | barred)
-        return ActiveSet(safe, sizes, held, high, barred, slack == 0, above, jnp.zeros_like(slack))
+        return ActiveSet(safe, sizes, trust, held, high, barred, slack == 0, above, 0 * slack)
 
     sides = where(above, 1, -1).astype(point.dtype)
-    rows = sides[:, None] * jacobian[1:]
-    push = _STEP * where(barred, steepest, jacobian[0])
+    steep, damped = trust < 1, jacobian * where(inside | (trust == 1), jnp.sqrt(trust), 0)[None]
+    rows = sides[:, None] * damped[1:]
+    push = _STEP * where(barred, steepest, damped[0])
     pulls, stop = _trial_step(space, totals, point, push, rows, slack, equal)
     multipliers = sides * pulls / _STEP
-    on_lower, on_upper = _touching(space, stop)
+    on_lower, on_upper = _touching(space, where(steep, point, stop))
     held = on_lower | on_upper
     force = jacobian[0] + matmul(multipliers, jacobian[1:])
 
     # Where the function is stiff the step overshoots, and the force turns round on the way.
     change = (linearise((safe + stop) / 2)[1][0] - linearise(safe)[1][0]) / sizes[0]
-    pressing = totals.centred(force, ~held)
+    pressing = totals.centred(force, where(held, 0, trust))
     held &= ~(inside & (pressing * (pressing + 2 * change) < 0) & (jnp.abs(change) < jnp.inf))
 
     held &= ~_answering(totals, force, held, ~fixed & ~barred & on_lower, ~fixed & on_upper)
 
     active, above = equal | (pulls > 0), where(equal, multipliers > 0, above)
-    return ActiveSet(safe, sizes, held, on_upper, barred, active, above, multipliers)
+    return ActiveSet(safe, sizes, trust, held, on_upper, barred, active, above, multipliers)
 
 
 def _slopes(
     space: Space, totals: Totals, linearise: Linearise, point: Array, capped: Array, inside: Array
-) -> tuple[Array, Array, Array, Array]:
-    """A point with finite derivatives, the constraints' values, the scaled Jacobian, its scales."""
+) -> tuple[Array, Array, Array, Array, Array]:
+    """A point with finite derivatives, and there the constraints' values and the scaled Jacobian.
+
+    Then come the scale of each row, and the trust in each column.
+    """
     fixed = space.lower == space.upper
     # At √w or w·log w a zero move times an infinite slope would turn every derivative to NaN.
     hair = eps(point) * jnp.maximum(jnp.abs(point), eps(point))
     moved = point + where(capped, -hair, hair)
     near = space.project(point + 0.1 * (space.center - point) + 0.01 * _wave(point))
-    values, jacobians = jax.vmap(linearise)(jnp.stack([point, near, moved]))
+    close = moved + by_precision(point, *_SHORT) * (space.center - point)
+    values, jacobians = jax.vmap(linearise)(jnp.stack([point, near, moved, close]))
+    trust = _trust(space, point, *jacobians[1:])
     smooth = jnp.all(jnp.isfinite(jacobians[0]))
     # Second derivatives can be infinite where the first is not, as in w^1.5.
     safe = where(~smooth | (~inside & ~fixed & (point == 0)), moved, point)
     jacobians = jnp.stack([where(smooth, jacobians[0], jacobians[2]), jacobians[1]])
     jacobians = where(jnp.isfinite(jacobians) & ~fixed[None, None], jacobians, 0)
-    jacobians = jax.vmap(jax.vmap(lambda row: totals.centred(row, inside)))(jacobians)
+    weights = where(inside, trust, 0)
+    jacobians = jax.vmap(jax.vmap(lambda row: totals.centred(row, weights)))(jacobians)
     sizes, steepest = _sizes(jacobians, inside), by_precision(point, *_STEEPEST)
-    return safe, values[0, 1:], jnp.clip(jacobians[0] / sizes[:, None], -steepest, steepest), sizes
+    scaled = jnp.clip(jacobians[0] / sizes[:, None], -steepest, steepest)
+    return safe, values[0, 1:], scaled, sizes, trust
+
+
+def _trust(space: Space, point: Array, near: Array, here: Array, close: Array) -> Array:
+    """From the Jacobians a tenth of the way to the centre, at the point, and a `_SHORT` way."""
+
+    def gap(x: Array) -> Array:
+        return jnp.minimum(x - space.lower, space.upper - x)
+
+    rounding = 64 * eps(point) * jnp.abs(here)
+    quick = (jnp.abs(close - here) - rounding) / by_precision(point, *_SHORT)
+    slow = jnp.abs(near - here) / 0.1
+    steep = jnp.any(quick > _STEEP * slow, axis=0) & (4 * gap(point) < gap(space.center))
+    return where(steep, jnp.maximum(gap(point) / gap(space.center), eps(point) ** 2), 1)
 
 
 def _answering(

@@ -59,8 +59,8 @@ def _differentiate(
     # One trace serves the best point and the restarts.
     @jax.jit
     def follow(x: Any, solved: jax.Array, numbers: Numbers, moves: Numbers) -> Any:
-        return Sensitivity(lambda own: _on_face(task_with(own), x), numbers).follow(
-            x, solved, moves
+        return Sensitivity(lambda own: _on_face(task_with(own), x), numbers, x, solved).follow(
+            moves
         )
 
     numbers, moves = ([source[i] for i in varied] for source in (leaves, changes))

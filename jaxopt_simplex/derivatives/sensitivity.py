@@ -15,10 +15,15 @@ from ..domains.product import parts_of
 from ..staging.jaxprs import equations
 from ..tasks.task import Task
 from .active_set import ActiveSet, find_active
+from .kinks import Kinks, switching
 from .null_space import Curvature, Face, Totals
 
 #: The most entries of a Jacobian that is formed to get round a function with no forward mode.
 _JACOBIAN_NUMBERS = 2**22
+
+#: The kinks at a solution hold it if one's multiplier is this share of a typical slope, in float64
+#: and float32. Those of |u|² and of Huber's loss have none.
+_HOLDS = (1e-7, 1e-3)
 
 #: The leaves of a task that a derivative is taken with respect to, or their tangents.
 Numbers = list[Array]
@@ -35,25 +40,31 @@ class _Limits(NamedTuple):
 
 
 class Sensitivity:
-    """The derivatives of a task's solutions. `task_with` rebuilds the task from `numbers`.
+    """The derivatives of a task's solution `x`. `task_with` rebuilds the task from `numbers`.
 
     Everything but the choice of the active set and of scales is itself differentiable, so higher
     derivatives are right too.
     """
 
-    def __init__(self, task_with: Callable[[Numbers], Task], numbers: Numbers) -> None:
-        self.task_with, self.numbers = task_with, numbers
+    def __init__(
+        self, task_with: Callable[[Numbers], Task], numbers: Numbers, x: PyTree, solved: Array
+    ) -> None:
+        self.task_with, self.numbers, self.solved = task_with, numbers, solved
         self.task = lax.stop_gradient(task_with(numbers))
         self.space = self.task.space()
         self.parts, self.structure = parts_of(self.task.options.domain)
         index = self.space.flatten(self._spread(range(len(self.parts))))
         summed = jnp.array([isinstance(part, Simplex) for part in self.parts])
         self.totals = Totals(index.astype(jnp.int32), summed)
+        self.point = where(solved, self.space.encode(x), self.space.center)
+        self.kinks = None
+        if self.task.options.target is None:
+            switches = functools.partial(self._switches, self.task)
+            self.kinks = Kinks.at(self.space, switches, lax.stop_gradient(self.point))
 
-    def follow(self, x: PyTree, solved: Array, tangents: Numbers) -> tuple[PyTree, Array]:
-        """The tangents of a solution and of its value; zero unless `solved`."""
-        space, options = self.space, self.task.options
-        point = where(solved, space.encode(x), space.center)
+    def follow(self, tangents: Numbers) -> tuple[PyTree, Array]:
+        """The tangents of the solution and of its value; zero unless it is `solved`."""
+        space, options, point, solved = self.space, self.task.options, self.point, self.solved
         anchor = lax.stop_gradient(point)
         found = self._active_set(anchor)
         point += found.point - anchor
@@ -79,10 +90,11 @@ class Sensitivity:
         rows = where(found.active[:, None], jacobian[1:], 0)
         # Dependent constraints leave a choice of multipliers; stay near those of the right signs.
         force = jacobian[0] + matmul(found.multipliers, rows)
-        face = Face.build(totals, free.astype(point.dtype), rows)
+        trust = where(free, found.trust, 0)
+        face = Face.build(totals, jnp.sqrt(trust), rows)
         multipliers = found.multipliers + face.multipliers(force)
         force = jacobian[0] + matmul(multipliers, rows)
-        pressure = totals.centred(force, free)
+        pressure = totals.centred(force, trust)
         weights = jnp.concatenate([jnp.ones(1, point.dtype), multipliers]) / sizes
 
         def lagrangian(point: Array, numbers: Numbers) -> Array:
@@ -93,7 +105,7 @@ class Sensitivity:
         shift, sums, values = self._limit_moves(found._replace(capped=capped), tangents)
 
         # The envelope theorem.
-        rise = inner(pressure, shift) + inner(totals.level(force, free), sums)
+        rise = inner(pressure, shift) + inner(totals.level(force, trust), sums)
         rise -= inner(multipliers, values)
         rise += self._rise(functools.partial(lagrangian, point), tangents)
 
@@ -148,7 +160,7 @@ class Sensitivity:
         limits = lax.stop_gradient(self._limits(numbers))
         allowed = jnp.array([getattr(part, "max_nonzero", None) or jnp.inf for part in self.parts])
         crowded = self.totals.add((point != 0).astype(point.dtype)) >= allowed.astype(point.dtype)
-        return find_active(
+        found = find_active(
             self.space,
             self.totals,
             jax.jit(lambda point: lax.stop_gradient(self._linearise(point, numbers))),
@@ -157,11 +169,29 @@ class Sensitivity:
             crowded[self.totals.part],
             optimum=self.task.options.target is None,
         )
+        if self.kinks is None:
+            return found
+        stated = jnp.arange(len(found.active)) < len(found.active) - len(self.kinks.chosen)
+        holds = stated | jnp.any(
+            ~stated & (jnp.abs(found.multipliers) > by_precision(point, *_HOLDS))
+        )
+        return found._replace(
+            active=found.active & holds, multipliers=where(holds, found.multipliers, 0)
+        )
+
+    def _switches(self, task: Task, point: Array) -> Array:
+        return switching(task.measure, self.space.decode(point))
+
+    def _at_kinks(self, task: Task, point: Array) -> Array:
+        """The switching variables that are zero at the solution; 0 in place of the others."""
+        return point[:0] if self.kinks is None else self.kinks.of(self._switches(task, point))
 
     def _measure(self, point: Array, numbers: Numbers) -> Array:
-        """What is minimised, then the constraints."""
-        fun, constraints = self.task_with(numbers).measure(self.space.decode(point))
-        return jnp.concatenate([self.task.options.sign * fun[None], constraints])
+        """What is minimised, then the constraints, and then the kinks as further constraints."""
+        task = self.task_with(numbers)
+        fun, constraints = task.measure(self.space.decode(point))
+        objective = self.task.options.sign * fun[None]
+        return jnp.concatenate([objective, constraints, self._at_kinks(task, point)])
 
     def _linearise(self, point: Array, numbers: Numbers) -> tuple[Array, Array]:
         """The values and their Jacobian, function by function: one's NaN stays out of the rest."""
@@ -171,6 +201,8 @@ class Sensitivity:
             for index in range(len(task.calls))
         ]
         rows[0] *= self.task.options.sign
+        if self.kinks is not None:
+            rows.append(jax.jacrev(functools.partial(self._at_kinks, task))(point))
         return self._measure(point, numbers), jnp.concatenate(rows)
 
     def _drift(self, point: Array, found: ActiveSet, tangents: Numbers) -> Array:
@@ -193,11 +225,18 @@ class Sensitivity:
         upper = [jnp.inf if getattr(part, "upper", None) is None else part.upper for part in parts]  # type: ignore[union-attr]
         shares = [part.total / part.n if isinstance(part, Simplex) else 0 for part in parts]
         none = jnp.zeros(0, task.dtype)
+        least, most = (none, none) if task.bounds is None else task.bounds[:2]
+        if self.kinks is not None:
+            slack = where(
+                self.kinks.touched, 0, jnp.full(self.kinks.chosen.shape, jnp.inf, task.dtype)
+            )
+            least, most = jnp.concatenate([least, -slack]), jnp.concatenate([most, slack])
         return _Limits(
             self.space.encode(self._spread(lower)),
             self.space.encode(self._spread(upper)),
             self.totals.add(self.space.flatten(self._spread(shares)) / self.space.unit),
-            *((none, none) if task.bounds is None else task.bounds[:2]),
+            least,
+            most,
         )
 
     def _spread(self, values: Any) -> PyTree:
