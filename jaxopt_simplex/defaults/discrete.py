@@ -16,7 +16,7 @@ from ..methods.comparison import Comparison
 from ..methods.discrete.descent import descend
 from ..methods.sampling.cma import DENSE_LIMIT
 from .derivative_free import DerivativeFree
-from .local_descent import LocalDescent
+from .local_descent import Finish, LocalDescent
 
 #: With no `max_evals`, the most points at which a dear function is tried in order to be sure.
 _FEW_POINTS = 1000
@@ -39,7 +39,7 @@ def for_discrete(search: Method, problem: Problem) -> Method:
         return search
     # Evolution among many continuous variables would add little to their descents.
     many = (~space.discrete).sum() > DENSE_LIMIT
-    return Alternate(search, Neighbourhood(LocalDescent()) if many else DerivativeFree())
+    return Alternate(search, Neighbourhood(Finish()) if many else DerivativeFree())
 
 
 @dataclasses.dataclass(frozen=True)

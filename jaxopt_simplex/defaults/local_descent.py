@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,7 @@ class LocalDescent(Method):
     needs_gradients = True
     evaluates_start = True
     meets_constraints = True
+    _confirms: ClassVar[bool] = True
 
     def budget(self, problem: Problem) -> int:
         each = 1 if problem.measure is not None else problem.space.size + 1
@@ -72,21 +73,29 @@ class LocalDescent(Method):
         if problem.measure is None:
             # No evolution follows that could make up for the bias of forward differences.
             problem = dataclasses.replace(problem, precise=True)
-        yes, steps = jnp.array(True), jnp.int32(0)
+        yes, steps, own = jnp.array(True), jnp.int32(0), seed if self._confirms else None
         if problem.limits is not None and sqp.suits(problem, len(problem.limits.unit)):
-            ledger, outcome, optimal = _by_sqp(problem, ledger, start, seed)
+            ledger, outcome, optimal = _by_sqp(problem, ledger, start, own)
             if problem.traits.smooth:
                 return ledger, outcome
             # Quadratic programs zigzag across a kink, where a line search on a penalty does not.
-            ledger, rest = _by_quasi_newton(problem, ledger, ledger.best.point, ~optimal, seed)
+            ledger, rest = _by_quasi_newton(problem, ledger, ledger.best.point, ~optimal, own)
             rest = rest._replace(nit=outcome.nit + rest.nit, certified=~yes)
             return ledger, select(optimal, outcome, rest)
         if levenberg_marquardt.suits(problem):
             method = levenberg_marquardt.LevenbergMarquardt(limit=1000)
             ledger, lanes = drive(method, problem, ledger, _begin(method, problem, start, yes))
             start, steps = ledger.best.point, lanes.age[0]
-        ledger, outcome = _by_quasi_newton(problem, ledger, start, yes, seed)
+        ledger, outcome = _by_quasi_newton(problem, ledger, start, yes, own)
         return ledger, outcome._replace(nit=steps + outcome.nit)
+
+
+@settings
+@dataclasses.dataclass(frozen=True)
+class Finish(LocalDescent):
+    """The descent that follows a search. From a point of chance it meets no saddle."""
+
+    _confirms = False
 
 
 def _begin(method: Descent[Any], problem: Problem, start: Array, wanted: Array) -> Any:
@@ -100,7 +109,7 @@ class _Descents(NamedTuple):
     left: Array
     lanes: Any
     end: Array  # of the first, or of a later one that was clearly lower
-    verdict: Any  # on that descent
+    kept: Any  # of the lanes at that end
     moved: Array  # there was such a later one
     steps: Array  # of the first
 
@@ -110,14 +119,17 @@ def _confirmed(
     problem: Problem,
     ledger: Ledger,
     lanes: Any,
-    seed: Array,
-    judge: Callable[[Ledger, Any], Any],
+    seed: Array | None,
+    keep: Callable[[Any], Any],
 ) -> tuple[Ledger, Any, Array]:
-    """Descend, and again from beside the end. A minimum draws that back, and a saddle does not.
+    """Descend and, given a `seed`, again from beside the end: a saddle does not draw that back.
 
-    It returns what `judge` makes of the first descent or of a later one that was clearly lower, and
-    whether there was one. One loop serves them all, so the later ones add little to the program.
+    It returns what `keep` takes from the first descent or from a later one that was clearly lower,
+    and whether there was one. One loop serves them all, so they add little to the program.
     """
+    if seed is None:
+        ledger, lanes = fused(partial(drive, method, problem, ledger, lanes))
+        return ledger, keep(lanes), jnp.array(False)
     space, start, wanted = problem.space, lanes.trial[0], ~lanes.done[0]
     returns, closer = by_precision(start, *_RETURNS), by_precision(start, *_RETURNED)
 
@@ -146,9 +158,7 @@ def _confirmed(
         # A tie goes to the later point, but the first descent went further.
         ledger = select(first, ledger, keep_on_tie(ledger, before))
         now, best = method.standing(lanes), ledger.best
-        end, verdict = select(
-            first | moved, (now.points[0], judge(ledger, lanes)), (state.end, state.verdict)
-        )
+        end, kept = select(first | moved, (now.points[0], keep(lanes)), (state.end, state.kept))
 
         share, own = _displacement(space, start, end), random.fold(seed, state.left)
         beside = displace(space, end, share, own)
@@ -158,12 +168,13 @@ def _confirmed(
             again = again._replace(plain=lanes.plain)
         left = where(wanted & (best.value < jnp.inf) & (best.violation == 0), state.left - 1, 0)
         steps = where(first, now.age[0], state.steps)
-        return ledger, _Descents(left, again, end, verdict, state.moved | moved, steps)
+        return ledger, _Descents(left, again, end, kept, state.moved | moved, steps)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(judge, ledger, lanes))
-    state = _Descents(jnp.int32(returns + 1), lanes, start, blank, jnp.array(False), jnp.int32(0))
+    state = _Descents(
+        jnp.int32(returns + 1), lanes, start, keep(lanes), jnp.array(False), jnp.int32(0)
+    )
     ledger, state = repeat(lambda state: state.left == 0, descend, ledger, state)
-    return ledger, state.verdict, state.moved
+    return ledger, state.kept, state.moved
 
 
 def _displacement(space: Space, start: Array, end: Array) -> Array:
@@ -174,13 +185,11 @@ def _displacement(space: Space, start: Array, end: Array) -> Array:
 
 
 def _by_quasi_newton(
-    problem: Problem, ledger: Ledger, start: Array, wanted: Array, seed: Array
+    problem: Problem, ledger: Ledger, start: Array, wanted: Array, seed: Array | None
 ) -> tuple[Ledger, Outcome]:
     method, before = dataclasses.replace(QuasiNewton.for_problem(problem), leap=_LEAP), ledger.best
     lanes = _begin(method, problem, start, wanted)
-    ledger, end, moved = _confirmed(
-        method, problem, ledger, lanes, seed, lambda _, lanes: method.standing(lanes)
-    )
+    ledger, end, moved = _confirmed(method, problem, ledger, lanes, seed, method.standing)
     # A kink can stop the later descent too, and one that was given up has not ended.
     stalled = moved & (~end.done[0] | (not problem.traits.smooth))
     if problem.limits is not None:
@@ -196,7 +205,7 @@ def _by_quasi_newton(
 
 
 def _by_sqp(
-    problem: Problem, ledger: Ledger, start: Array, seed: Array
+    problem: Problem, ledger: Ledger, start: Array, seed: Array | None
 ) -> tuple[Ledger, Outcome, Array]:
     """It also says whether the end meets the KKT conditions, which differences cannot certify."""
     method = sqp.SQP()
@@ -204,14 +213,7 @@ def _by_sqp(
     if problem.traits.forward and problem.traits.smooth and problem.space.size >= _WORTH_A_HESSIAN:
         ledger, hessian, convex = _hessian(problem, ledger, start)
         lanes = lanes._replace(hessian=hessian[None], plain=~convex[None])
-    judge = partial(_judge_sqp, method, problem)
-    ledger, (outcome, optimal), _ = _confirmed(method, problem, ledger, lanes, seed, judge)
-    return ledger, outcome._replace(converged=outcome.converged & ~ledger.exhausted), optimal
-
-
-def _judge_sqp(
-    method: sqp.SQP, problem: Problem, ledger: Ledger, lanes: Any
-) -> tuple[Outcome, Array]:
+    ledger, lanes, _ = _confirmed(method, problem, ledger, lanes, seed, lambda lanes: lanes)
     end, best = method.standing(lanes), ledger.best
     assert end.optimal is not None and problem.limits is not None
     # The best point may be an earlier one, which a loose tolerance has passed as feasible.
@@ -222,7 +224,8 @@ def _judge_sqp(
     certified &= problem.measure is not None
     gained = Comparison(problem).below(best.value, lanes.first[0])
     stalled = ~optimal & (gained | ~same | end.unfinished[0])
-    return Outcome(end.done[0], end.age[0], None, stalled, certified), optimal
+    converged = end.done[0] & ~ledger.exhausted
+    return ledger, Outcome(converged, end.age[0], None, stalled, certified), optimal
 
 
 def _hessian(problem: Problem, ledger: Ledger, start: Array) -> tuple[Ledger, Array, Array]:

@@ -129,7 +129,7 @@ def _examine_continuous(
     if interior.suits(problem) and not exact:
         # Differences are too rough to show that slopes balance, and too costly to take on spec.
         ledger, cut = interior.run(problem, ledger, found.improved)
-    if dilation.suits(problem) and not problem.traits.smooth and not problem.space.discrete.all():
+    if dilation.suits(problem) and not problem.traits.smooth:
         # A search of the whole domain ends on descents that agree, which is evidence of this kind.
         # So it spends only what is left, where a single descent must pay in full or fail.
         until = where(kinked, ledger.budget if far else jnp.int32(MAX_COUNT), 0)

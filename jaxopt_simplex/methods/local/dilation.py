@@ -52,7 +52,8 @@ class Dilation:
     def suits(self, problem: Problem) -> bool:
         space, plain = problem.space, problem.limits is None and problem.target is None
         small = space.size <= self.most[problem.measure is None]
-        return plain and space.convex and space.dim > 1 and small
+        # Along a line, the steps along its one axis are all that there is to try.
+        return plain and space.convex and space.dim - int(space.discrete.sum()) > 1 and small
 
     def run(
         self, problem: Problem, ledger: Ledger, lengths: Array, change: Array, until: Array
