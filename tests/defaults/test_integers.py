@@ -224,3 +224,18 @@ def test_a_fit_holds_its_integer_for_the_error_bars():
     (amplitude,), (squares,), _, _ = np.linalg.lstsq(wave[:, None], y)
     assert fit.success and fit.x[0] == 7 and fit.x[1] == pytest.approx(amplitude)
     assert fit.stderr == pytest.approx((0, np.sqrt(squares / 39 / (wave @ wave))))
+
+
+@pytest.mark.slow
+def test_two_equalities_that_no_neighbour_meets():
+    cost, curvature = np.array([16.0, 7, 11, 5, 9, 13]), np.array([0, 1, 0.3, 0.8, 0.2, 0.1])
+    sizes = np.array([12.0, 25, 33, 47, 58, 71])
+    limits = [js.Constraint(jnp.sum, 40, 40), js.Constraint(lambda x: sizes @ x, 1693, 1693)]
+    for key in range(8):
+        result = js.minimize(
+            lambda x: cost @ x + curvature @ x**2,
+            js.Integer(np.zeros(6), 20),
+            constraints=limits,
+            key=key,
+        )
+        assert result.success and result.fun == pytest.approx(497.7)

@@ -300,3 +300,55 @@ def test_optax_trains_a_model_through_a_simplex_solve(float32):
         weights, state, value = step(weights, state)
         losses.append(value)
     assert losses[-1] < losses[0] / 100
+
+
+def test_a_weight_that_is_all_but_zero_leaves_the_others_free(float32):
+    """The last weight is 1.7e-6, which the values in float32 cannot tell from 0 or from 1e-5."""
+
+    def fun(w, logits):
+        return jnp.sum(jax.scipy.special.xlogy(w, w)) - w @ logits
+
+    def solve(logits, least):
+        exact = jax.nn.softmax(logits)
+        w = jnp.append(exact[:2] / exact[:2].sum() * (1 - least), least)
+        return js.minimize(fun, js.Simplex(3), args=logits, **at(w)).x
+
+    logits, slopes = jnp.array([1.0, 0, -12]), jit(jax.jacrev(solve))
+    for least in (0.0, 1e-12, 1.7e-6, 1e-5):
+        assert_allclose(slopes(logits, least), jax.jacrev(jax.nn.softmax)(logits), atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "size",
+    [jnp.abs, lambda u: jax.nn.relu(u) + jnp.where(u < 0, -u, 0)],
+    ids=["abs", "relu and where"],
+)
+def test_a_lasso_in_rotated_variables_has_the_derivative_of_a_soft_threshold(size):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+
+    def fun(x, y, price):
+        return distance(x, y) / 2 + price * size(axes @ x).sum()
+
+    def theirs(y, price):
+        x = axes.T @ (jnp.sign(axes @ y) * jnp.maximum(jnp.abs(axes @ y) - price, 0))
+        return x, distance(x, y) / 2 + price * jnp.sum(jnp.maximum(jnp.abs(axes @ y) - price, 0))
+
+    def ours(y, price):
+        box = js.Box(np.full(3, -5), 5)
+        return both(js.minimize(fun, box, args=(y, price), **at(theirs(y, price)[0])))
+
+    y, slopes = axes.T @ np.array([2.0, 0.3, -1]), jit(jax.jacfwd(ours, (0, 1)))
+    for price in (0.1, 0.5, 1.5):
+        assert_trees_close(slopes(y, price), jax.jacfwd(theirs, (0, 1))(y, price))
+
+
+def test_the_kink_of_a_squared_magnitude_holds_nothing():
+    matrix = np.array([[1.0, 2], [30, -10], [0.5, 0.1]])
+
+    def solve(data):
+        def fun(x):
+            return jnp.sum(jnp.abs(matrix @ x - data) ** 2)
+
+        return js.minimize(fun, js.Box([-5, -5], 5), **at(jnp.ones(2))).x
+
+    assert_allclose(jit(jax.jacfwd(solve))(matrix.sum(axis=1)), np.linalg.pinv(matrix), atol=1e-8)

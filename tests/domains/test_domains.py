@@ -163,3 +163,9 @@ def test_every_operation_stays_in_a_product_of_awkward_domains(x64):
     assert np.all((x["sparse"] >= floors.astype(kind)) & (x["sparse"] <= caps.astype(kind)))
     assert np.count_nonzero(x["sparse"], axis=1).max() <= 3
     np.testing.assert_allclose(x["sparse"].sum(axis=1), 1, rtol=rtol)
+
+
+def test_starts_come_just_inside_every_vertex():
+    x = on(js.Simplex(8), lambda space: space.scatter(SEED, 32))
+    inside = x[(x.min(axis=1) > 0) & (x.max(axis=1) > 0.9)]
+    assert set(inside.argmax(axis=1).tolist()) == set(range(8))

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from compiles import compilations
+from jax.scipy.sparse import linalg as sparse
 
 import jaxopt_simplex as js
+from jaxopt_simplex.staging.tracing import trace, with_rules
 
 #: What is cached does not depend on the method, and this one compiles soonest.
 QUICK = js.GradientPolish()
@@ -126,3 +128,86 @@ def test_jaxs_own_checks_pass_a_valid_solve(check):
         assert solve(0.3) == pytest.approx(0.3, abs=1e-4)
         assert jax.grad(solve)(0.3) == pytest.approx(1)
         assert jax.jit(js.batch(solve))(jnp.array([0.3]))[0] == pytest.approx(0.3, abs=1e-4)
+
+
+def test_rules_that_differ_only_in_what_they_say_of_args():
+    def slopes(factor):
+        @jax.custom_vjp
+        def fun(x, centre):
+            return gap(x, centre) + centre
+
+        def backward(saved, bar):
+            miss = 2 * (saved[0] - saved[1])
+            return bar * miss, bar * (factor - miss)
+
+        fun.defvjp(lambda x, centre: (gap(x, centre) + centre, (x, centre)), backward)
+        return jax.grad(lambda c: js.minimize(fun, js.Box(0, 1), args=c, method=QUICK).fun)(0.3)
+
+    assert [slopes(1.0), slopes(5.0)] == pytest.approx([1, 5], abs=1e-4)
+
+
+def same_program(first, second, arg=None):
+    """Whether a solve would take the two functions of (x, arg) for one."""
+    x, found = jax.ShapeDtypeStruct((2,), float), []
+
+    def note(arg):
+        found.extend(with_rules(trace("fun", f, x, (arg,)), x).program for f in (first, second))
+
+    note(np.ones(2)) if arg is None else jax.make_jaxpr(note)(arg)
+    return found[0] == found[1]
+
+
+@pytest.mark.parametrize("function", [jnp.square, jax.nn.relu])
+@pytest.mark.parametrize("by_defjvps", [False, True])
+def test_a_users_rule_on_one_of_jaxs_functions(function, by_defjvps):
+    def ruled(factor):
+        own = jax.custom_jvp(function)
+        if by_defjvps:
+            own.defjvps(lambda change, _, x: factor * x * change)
+        else:
+            own.defjvp(lambda x, change: (function(*x), factor * x[0] * change[0]))
+        return lambda x, _: own(x).sum()
+
+    assert same_program(ruled(2.0), ruled(2.0)) and not same_program(ruled(2.0), ruled(3.0))
+
+
+def test_rules_that_differ_only_in_their_own_derivatives():
+    def ruled(factor):
+        slope, square = jax.custom_jvp(lambda x: 2 * x), jax.custom_jvp(lambda x: x * x)
+        slope.defjvps(lambda change, _, x: factor * change)
+        square.defjvps(lambda change, _, x: slope(x) * change)
+        return lambda x, centre: square(x - centre).sum()
+
+    assert same_program(ruled(2.0), ruled(2.0), 0.5)
+    assert not same_program(ruled(2.0), ruled(3.0), 0.5)
+
+
+def test_the_settings_that_an_operation_was_traced_under():
+    def drawing(partitionable):
+        def fun(x, _):
+            with jax.threefry_partitionable(partitionable):
+                return gap(x, jax.random.bits(jax.random.key(0), (2,)).astype(float))
+
+        return fun
+
+    assert same_program(drawing(True), drawing(True))
+    assert not same_program(drawing(True), drawing(False))
+
+
+@pytest.mark.parametrize("solver", ["cg", "gmres", "custom_root"])
+def test_a_function_that_solves_equations_is_the_same_at_each_call(solver):
+    def solving(power):
+        def fun(x, diagonal):
+            if solver != "custom_root":
+                return getattr(sparse, solver)(lambda v: diagonal**power * v, x)[0].sum()
+            # Only the derivative shows the equation.
+            root = jax.lax.custom_root(
+                lambda y: diagonal**power * y - x, x, lambda _, y: y, lambda g, y: y / g(np.ones(2))
+            )
+            return root.sum()
+
+        return fun
+
+    for arg in (None, np.ones(2)):
+        assert same_program(solving(2), solving(2), arg)
+        assert not same_program(solving(2), solving(3), arg)
