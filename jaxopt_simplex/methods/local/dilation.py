@@ -48,6 +48,8 @@ class Dilation:
     difference: tuple[float, float] = (1e-2, 5e-2)
     #: The most steps for each variable, and five more.
     limit: int = 120
+    #: It begins only with room for this many for each variable, about what closing in takes.
+    least: int = 16
 
     def suits(self, problem: Problem) -> bool:
         space, plain = problem.space, problem.limits is None and problem.target is None
@@ -92,7 +94,8 @@ class Dilation:
         moving = jnp.broadcast_to((space.width > 0)[None], (space.size, space.size))
         axes = space.tangent(jnp.diag(first * lengths), moving)
         draws = 2 * random.uniform(jnp.array([4, 9], jnp.uint32), x.shape, x.dtype) - 1
-        zeros, none, idle = jnp.zeros_like(x), jnp.int32(0), ledger.nfev + cost > until
+        zeros, none = jnp.zeros_like(x), jnp.int32(0)
+        idle = until - ledger.nfev < self.least * space.dim * cost
         state = _State(x + matmul(draws, axes), x, axes, zeros, none, zeros[0], none, idle)
         ledger, state = repeat(lambda state: state.done, step, ledger, state)
         return ledger, 16 * state.rounding
