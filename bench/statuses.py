@@ -18,7 +18,7 @@ answer is right if its value and its violation are within {convex.TOLERANCE["flo
 ({convex.TOLERANCE["float32"]:g} in float32), where the start's are of order one; it is solved \
 if it is also marked a success."""
 
-STEEP_EACH, STEEP_FIRST_SEED, LIQUIDS = 334, 50_000, 1000
+STEEP_EACH, STEEP_FIRST_SEED, LIQUIDS, LIQUID_SEED = 334, 50_000, 1000, 60_000
 SOLVERS = {
     "default": {},
     "`LocalDescent`": {"method": js.LocalDescent()},
@@ -67,7 +67,7 @@ def steep_or_kinked(options: Options) -> tuple[list, list[str]]:
 def stability(options: Options) -> tuple[list, list[str]]:
     """The goal and the sentence for the NRTL liquids."""
     count = 20 if options.quick else LIQUIDS
-    drawn = liquids.draw(STEEP_FIRST_SEED, count)
+    drawn = liquids.draw(LIQUID_SEED, count)
     found = np.asarray(js.batch(liquids.solve)(drawn, np.arange(count)).fun)
     shown = liquids.by_substitution(drawn)
     missed = len(liquids.called_stable_in_error(found, shown))

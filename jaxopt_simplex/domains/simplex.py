@@ -120,17 +120,19 @@ class SimplexBlock:
         draws = random.exponential(seed, (count, *self.lower.shape), dtype)
         depth, inset = random.uniform(random.fold(seed, 0), (2, count, rows, 1), dtype)
         cut = jnp.maximum(1.25 * depth - 0.25, 0) * math.log(max(self.m / 2, 1.5))
-        cut = jnp.minimum(cut, 0.9 * greatest(draws))
         if self.max_nonzero is not None:
-            return self._on_face(draws - cut)
+            return self._on_face(draws - jnp.minimum(cut, 0.9 * greatest(draws)))
         # Where f holds a logarithm, it may be NaN on a face and have a narrow well just inside.
-        # So a third of the samples lie just inside a face, and a third inside each vertex in turn.
-        number = np.arange(count, dtype=np.int32)[:, None, None]
-        first = random.integers(random.fold(seed, 1), (1, rows, 1), self.m)
-        vertex = where(self._mark((first + number // 3) % self.m), 1, -draws)
-        points = self._on_face(where(number % 3 == 1, vertex, draws - cut))
+        # So half of the samples lie just inside a face that lacks each weight in turn, and a
+        # quarter just inside each vertex in turn.
+        first = random.integers(random.fold(seed, 1), (1, rows, 1), 4 * self.m)
+        number = first + np.arange(count, dtype=np.int32)[:, None, None]
+        draws = where((number % 2 == 1) & self._mark(number // 2 % self.m), 0, draws)
+        face = draws - jnp.minimum(cut, 0.9 * greatest(draws))
+        vertex = where(self._mark(number // 4 % self.m), 1, -draws)
+        points = self._on_face(where(number % 4 == 2, vertex, face))
         least, most = np.log(_INSET).astype(dtype)
-        inset = where(number % 3 > 0, jnp.exp(least + (most - least) * inset), 0)
+        inset = where(number % 4 > 0, jnp.exp(least + (most - least) * inset), 0)
         return self._weights(self._shares(points + inset * (self.center[None] - points)))
 
     def _on_face(self, draws: Array) -> Array:
