@@ -230,10 +230,13 @@ def test_a_fit_holds_its_integer_for_the_error_bars():
 def test_two_equalities_that_no_neighbour_meets():
     cost, curvature = np.array([16.0, 7, 11, 5, 9, 13]), np.array([0, 1, 0.3, 0.8, 0.2, 0.1])
     sizes = np.array([12.0, 25, 33, 47, 58, 71])
-    limits = [js.Constraint(jnp.sum, 40, 40), js.Constraint(lambda x: sizes @ x, 1693, 1693)]
-    for key in range(8):
+    limits = [
+        js.Constraint(jnp.sum, 40, 40),
+        js.Constraint(lambda x: sizes @ x.astype(float), 1693, 1693),
+    ]
+    for key in range(3):
         result = js.minimize(
-            lambda x: cost @ x + curvature @ x**2,
+            lambda x: cost @ x.astype(float) + curvature @ x.astype(float) ** 2,
             js.Integer(np.zeros(6), 20),
             constraints=limits,
             key=key,

@@ -106,10 +106,14 @@ def test_the_default_on_rotated_kinks_with_a_condition_of_1e5():
     def fun(x, matrix, centre):
         return jnp.sum(jnp.abs(matrix @ (x - centre)))
 
+    @jax.jit
+    def solve(key, *args):
+        return js.minimize(fun, js.Box(-np.ones(5), 1), args=args, key=key)
+
     for key in range(40):
         rng = np.random.default_rng(key)
-        args = np.geomspace(1, 1e5, 5)[:, None] * rotation(rng, 5), rng.uniform(-0.9, 0.9, 5)
-        result = js.minimize(fun, js.Box(-np.ones(5), 1), args=args, key=key)
+        matrix = np.geomspace(1, 1e5, 5)[:, None] * rotation(rng, 5)
+        result = solve(key, matrix, rng.uniform(-0.9, 0.9, 5))
         assert result.success and result.fun < 1e-6
 
 
