@@ -99,7 +99,7 @@ def describe_rules(program: Program, given: tuple[Any, ...], x: PyTree) -> Hasha
         return jax.grad(total, tuple(by))
 
     def value(*leaves: Any) -> Any:
-        return program(*structure.unflatten(leaves))
+        return program(*jax.tree.unflatten(structure, leaves))
 
     try:
         rules = [describe(slopes(value, own), *leaves)]
