@@ -10,7 +10,7 @@ from ..defaults.derivative_free import DerivativeFree
 from ..defaults.discrete import for_discrete
 from ..defaults.few_calls import FewCalls, plan_for
 from ..defaults.find_level import FindLevel
-from ..defaults.local_descent import LocalDescent
+from ..defaults.local_descent import Finish, LocalDescent
 from ..defaults.multistart import Multistart
 from ..defaults.noisy import ExploreAndAverage
 from ..defaults.zoom import Zoom
@@ -42,7 +42,7 @@ def method_for(task: Task, problem: Problem) -> Method:
         return zoomed(method, True) if isinstance(method, LocalDescent) else method
 
     if method is None and (task.options.plan or task.options.noisy):
-        return _without_differences(task, problem, zoomed(LocalDescent(), True))
+        return _without_differences(task, problem, zoomed(Finish(), True))
     # Residuals give a black box a model of its curvature, which is worth their differences.
     descends = task.differentiable or (task.bounds is None and levenberg_marquardt.suits(problem))
     gapped = any(getattr(part, "_gapped", False) for part in parts_of(task.options.domain)[0])

@@ -19,7 +19,7 @@ from .cache import Skeleton, split, split_fixing_ints
 from .compiler import at_top_level
 from .fingerprint import ByIdentity
 from .jaxprs import equations, has_kinks, has_long_loop
-from .program import Program, describe, lift
+from .program import Program, describe_rules, lift
 
 _JITTED = type(jax.jit(abs))
 _UNDIFFERENTIABLE = (ValueError, TypeError, NotImplementedError)
@@ -117,16 +117,10 @@ def _room_for(*key: Any) -> list[TracedCall]:
 
 
 def with_rules(call: TracedCall, x: PyTree) -> TracedCall:
-    """`call`, told apart from one that differs only in a hand-written derivative.
-
-    Such a rule is Python code that may close over anything, so the gradient is traced too.
-    """
+    """`call`, told apart from one that differs only in a hand-written derivative."""
     program = call.program
     if program.fingerprint.has_rules:
-        slope = jax.grad(lambda x, *given: program(*given, x).sum())
-        # `require_gradient` reports a rule that fails, if the solve needs it.
-        with contextlib.suppress(*_UNDIFFERENTIABLE):
-            program.rules = describe(slope, x, call.constants, call.numbers)
+        program.rules = describe_rules(program, (call.constants, call.numbers), x)
     return call
 
 
