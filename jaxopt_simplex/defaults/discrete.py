@@ -15,7 +15,7 @@ from ..core.space import Space
 from ..methods.comparison import Comparison
 from ..methods.discrete.descent import descend
 from ..methods.sampling.cma import DENSE_LIMIT
-from .local_descent import LocalDescent
+from .local_descent import Finish, LocalDescent
 from .portfolio.search import Portfolio
 
 #: With no `max_evals`, the most points at which a dear function is tried in order to be sure.
@@ -40,7 +40,7 @@ def for_discrete(search: Method, problem: Problem) -> Method:
         return search
     # Evolution among many continuous variables would add little to their descents.
     many = (~space.discrete).sum() > DENSE_LIMIT
-    return Alternate(search, Neighbourhood(LocalDescent()) if many else without_gradients)
+    return Alternate(search, Neighbourhood(Finish()) if many else without_gradients)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ from ..defaults.choose_support import ChooseSupport
 from ..defaults.discrete import for_discrete
 from ..defaults.few_calls import FewCalls, plan_for
 from ..defaults.find_level import FindLevel
-from ..defaults.local_descent import LocalDescent
+from ..defaults.local_descent import Finish, LocalDescent
 from ..defaults.noisy import ExploreAndAverage
 from ..defaults.portfolio.search import Portfolio
 from ..defaults.zoom import Zoom
@@ -39,7 +39,7 @@ def method_for(task: Task, problem: Problem) -> Method:
         return zoomed(method, True) if isinstance(method, LocalDescent) else method
 
     if method is None and (task.options.plan or task.options.noisy):
-        return _without_differences(task, problem, zoomed(LocalDescent(), True))
+        return _without_differences(task, problem, zoomed(Finish(), True))
     gapped = any(getattr(part, "_gapped", False) for part in parts_of(task.options.domain)[0])
     gapped = gapped and task.differentiable and not task.on_host
     if method is None and gapped and task.options.target is None:
