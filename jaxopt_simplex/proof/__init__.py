@@ -1,0 +1,1 @@
+"""Proofs of a global optimum, by branch and bound on intervals."""
