@@ -225,11 +225,13 @@ def quotient(a: Node, b: Node) -> Node:
 
 def as_integer(a: Node, dtype: Any) -> Node:
     """A whole result of arithmetic, without the slack of rounding, and wrapped if it may be."""
-    least, most = (0, 1) if dtype == bool else (jnp.iinfo(dtype).min, jnp.iinfo(dtype).max)
+    least, most = (0, 1) if dtype == jnp.bool_ else (jnp.iinfo(dtype).min, jnp.iinfo(dtype).max)
     value = Interval(lax.ceil(a.value.lo), lax.floor(a.value.hi))
     # The greatest int32 is no float32, but the number after it is.
     wraps = either((value.lo < float(least)) | (value.hi >= float(most + 1)), a.flags.nan)
-    value = ia.select(wraps, ia.full(value, float(least), float(most + (dtype != bool))), value)
+    value = ia.select(
+        wraps, ia.full(value, float(least), float(most + (dtype != jnp.bool_))), value
+    )
     return a.but(value, Flags(broken=either(a.flags.broken, wraps)))
 
 

@@ -119,7 +119,7 @@ def apply(equation: Any, operands: list[Any], as_node: Callable[[Any], Node]) ->
 def _computed(equation: Any, *nodes: Node) -> Node:
     name, params, first = equation.primitive.name, equation.params, nodes[0]
     source, result = equation.invars[0].aval.dtype, equation.outvars[0].aval
-    logic = _LOGICAL if source == bool else {}
+    logic = _LOGICAL if source == jnp.bool_ else {}
     copies = result.size // max(math.prod(first.shape), 1)
     if name == "div" and jnp.issubdtype(source, jnp.integer):
         return rules.quotient(*nodes)
@@ -149,13 +149,13 @@ def _computed(equation: Any, *nodes: Node) -> Node:
         case "cumsum":
             size = first.shape[params["axis"]]
             return arrays.linear(bound, first, terms=size, copies=size)
-        case "dot_general" if source != bool:
+        case "dot_general" if source != jnp.bool_:
             return arrays.dot(first, nodes[1], params["dimension_numbers"])
     raise Unsupported(name)
 
 
 def _converted(a: Node, source: Any, target: Any) -> Node:
-    if target == bool:
+    if target == jnp.bool_:
         return _unequal(a, number(0, a))
     if jnp.issubdtype(target, jnp.integer):
         exact = a.whole or not jnp.issubdtype(source, jnp.floating)

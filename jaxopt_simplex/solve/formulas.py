@@ -1,4 +1,4 @@
-"""A user's problem as a pytree, for the entry points that call the solver in a loop of their own."""
+"""A user's problem as a pytree, for entry points that call the solver in a loop of their own."""
 
 import copy
 import dataclasses
