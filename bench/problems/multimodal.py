@@ -44,7 +44,9 @@ def landscapes() -> dict[str, Landscape]:
 
     def grid(name, fun, lower, upper, axes):
         ones = np.ones(len(axes))
-        return Landscape(name, fun, lower * ones, upper * ones, np.array([*itertools.product(*axes)]))
+        return Landscape(
+            name, fun, lower * ones, upper * ones, np.array([*itertools.product(*axes)])
+        )
 
     listed = [
         Landscape("camel", camel, np.array([-3.0, -2]), np.array([3.0, 2]), np.r_[half, -half]),

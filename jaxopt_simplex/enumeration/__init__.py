@@ -1,0 +1,1 @@
+"""Every local minimum, or every root, from repeated descents."""
