@@ -1,7 +1,6 @@
 """How minima and roots are each sought and tested. Both call the solver as a user would."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax import Array
 from ..core.arrays import PyTree, by_precision, eps, where
 from ..core.checks import settings, static
 from ..core.result import Result
+from ..core.status import Status
 from ..defaults.local_descent import LocalDescent
 from ..domains import values
 from ..domains.choice import Choice
@@ -136,7 +136,8 @@ class Minima(Kind):
         stayed = moved[best] <= self.geometry.radius / 2
         bettered = ~stayed & (ends.fun[best] < fun - margin(fun))
         returned = jnp.all((moved <= 1) & ~jnp.isnan(ends.fun))
-        passed = ~is_settled(way) & ~bettered & ((ends.status == 0) | returned)
+        returned &= ends.status != int(Status.MAX_EVALS)
+        passed = ~is_settled(way) & ~bettered & ((ends.status == int(Status.CONVERGED)) | returned)
         refine = passed & stayed
         return Verdict(
             where(refine, ends.x[best], x),
@@ -242,10 +243,7 @@ def _probes_of(geometry: Geometry, x: Array, other: Array, accuracy: Any, slots:
 
 def _on_host(box: BlackBox, x: PyTree, args: tuple[Any, ...], count: int) -> np.ndarray:
     """A black box's residuals at a stack of points."""
-    call: Callable[..., Any] = box
-    if getattr(box, "jac", None) is True:
-        call = lambda *given: box(*given)[0]  # noqa: E731
-    x = jax.tree.map(np.array, x)
+    call, x = box.fun, jax.tree.map(np.array, x)
     if box.vectorized:
         leaves = jax.tree.leaves(call(x, *args))
         rows = [[np.asarray(leaf)[index] for leaf in leaves] for index in range(count)]

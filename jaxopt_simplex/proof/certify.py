@@ -56,6 +56,7 @@ class _Effort:
     #: Under constraints, the steps before the first descent. Each wait is four times the last.
     first_wait: int = 64
     descent_evals: int = 5000
+    steps_in_a_call: int = 1024
 
 
 _EFFORT = _Effort()
@@ -259,11 +260,11 @@ def _grown(proof: BranchAndBound, tree: Tree) -> tuple[Tree, Any]:
     now and then for a descent from its most promising box.
     """
     if not proof.statement.constraints:
-        return call_jitted(_advance, proof, tree, proof.max_boxes)[0], np.int32(0)
+        return _advanced(proof, tree, proof.max_boxes)[0], np.int32(0)
 
     def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
         tree, until, nfev, _ = state
-        tree, wanted, going, until = call_jitted(_advance, proof, tree, until)
+        tree, wanted, going, until = _advanced(proof, tree, until)
         if is_traced(wanted) or wanted:
             tree, nfev = call_jitted(_descend, proof, tree, nfev, wanted)
         return tree, until, nfev, going
@@ -274,6 +275,17 @@ def _grown(proof: BranchAndBound, tree: Tree) -> tuple[Tree, Any]:
     while not is_traced(state) and state[3]:
         state = turn(state)
     return state[0], state[2]
+
+
+def _advanced(proof: BranchAndBound, tree: Tree, until: Any) -> tuple[Tree, Array, Array, Array]:
+    """`_advance`; outside `jit` in short calls, between which Ctrl-C is heard."""
+    if is_traced(proof, tree):
+        return call_jitted(_advance, proof, tree, until)
+    while True:
+        pause = min(int(until), int(tree.boxes) + _EFFORT.steps_in_a_call * proof.batch)
+        tree, wanted, going, later = call_jitted(_advance, proof, tree, np.int32(pause))
+        if pause == until or not going:
+            return tree, wanted, going, later
 
 
 def _advance(proof: BranchAndBound, tree: Tree, until: Array) -> tuple[Tree, Array, Array, Array]:

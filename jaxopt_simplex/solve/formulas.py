@@ -15,7 +15,7 @@ from ..domains import values
 from ..domains.choice import Choice
 from ..domains.flat import Flat
 from ..domains.product import parts_of
-from ..staging.cache import quietly, split, split_fixing_ints, staged
+from ..staging.cache import detached, quietly, split, split_fixing_ints, staged
 from ..staging.tracing import TracedCall, arguments_for, trace, with_rules
 from ..tasks.constraints import Constraint
 
@@ -93,7 +93,7 @@ def as_indices(domain: PyTree, x: PyTree) -> PyTree:
 def call_jitted(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, compiled once for all values of the numbers in `args`."""
     numbers, skeletons = zip(*map(split, args), strict=True)
-    return quietly(staged(function, *skeletons).here, *numbers)
+    return quietly(staged(function, *skeletons).here, *map(detached, numbers))
 
 
 def held(tree: T) -> T:
