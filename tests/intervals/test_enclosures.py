@@ -1,5 +1,7 @@
 """Whole formulas: no bound lies above a sampled value, and none is needlessly wide."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -124,7 +126,7 @@ BINARY = [
 
 def formula(rng, depth):
     if not depth:
-        return lambda x, index=int(rng.integers(3)): x[index]
+        return operator.itemgetter(int(rng.integers(3)))
     parts = [formula(rng, int(rng.integers(depth // 2, depth))) for _ in range(rng.integers(1, 3))]
     table = UNARY if len(parts) == 1 else BINARY
     operation = table[rng.integers(len(table))]
