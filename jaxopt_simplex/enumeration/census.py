@@ -105,7 +105,8 @@ class Census:
         def examine(state: tuple[_Tally, Array]) -> tuple[_Tally, Array]:
             tally, waiting = state
             index, nearest, *pair = call_jitted(_next, geometry, tally, ends, waiting)
-            verdict = kind.examine(*pair, self._allowance(self.max_evals - tally.nfev, 16))
+            budget = self._allowance(self.max_evals - tally.nfev, kind.test_cost)
+            verdict = kind.examine(*[*pair, budget])
             given = geometry, tally, ends, waiting, index, nearest, verdict, kind.ranked
             return call_jitted(_recorded, *given)
 

@@ -200,7 +200,7 @@ def _differentiate(primals: Any, tangents: Any) -> Any:
 
     def solutions(*numbers: Array) -> tuple[Array, Array]:
         given = dict(zip(varied, numbers, strict=True))
-        moved = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        moved = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
         return lax.map(dataclasses.replace(moved, **scales).refined, points)
 
     moves, rises = jax.jvp(solutions, [leaves[i] for i in varied], [changes[i] for i in varied])[1]

@@ -5,7 +5,6 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..core import random
@@ -51,7 +50,8 @@ class Geometry:
         """The part of the domain near a point. Integers and choices keep their range."""
         flat = self.flat
         reach = self.radius * self.resolution(x) if reach is None else reach
-        (lower, upper), parts = flat.limits(), []
+        lower, upper = flat.limits()
+        parts: list[Any] = []
         lower, upper = jnp.maximum(lower, x - reach), jnp.minimum(upper, x + reach)
         for part, own in zip(flat.parts, flat.slices, strict=True):
             part = Box(0, 1) if isinstance(part, Unbounded) else copy.copy(part)
@@ -71,7 +71,7 @@ class Geometry:
 
     def probes(self, x: Array, reach: Array, pairs: int, domain: PyTree = None) -> Array:
         """Points of the domain in opposite pairs round `x`, for each row of greatest steps."""
-        shares = 2 * random.uniform(np.array([7, 8], np.uint32), (pairs, len(x)), self.dtype) - 1
+        shares = 2 * random.uniform(jnp.array([7, 8], jnp.uint32), (pairs, len(x)), self.dtype) - 1
         shares = where(self.flat.whole[None], 0, (shares + jnp.sign(shares)) / 2)
         steps = jnp.concatenate([shares, -shares])[None] * reach[:, None]
         return self.projected(x[None] + steps.reshape(-1, len(x)), domain)

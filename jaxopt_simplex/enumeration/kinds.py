@@ -176,7 +176,7 @@ class Roots(Kind):
     are one if the points between them are roots too.
     """
 
-    residual_tol: Any
+    residual_tol: Any = None
     #: The usual size of each residual, so that one in pascals does not drown one in moles.
     sizes: Any = None
     #: How far x may be from a root, as a share of its scale, in float64 and float32.

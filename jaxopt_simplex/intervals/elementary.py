@@ -46,8 +46,8 @@ class Monotone:
         x = ia.clip(x, *self.domain)
         if self.domain[0] == 0:
             x = x.map(lax.abs)  # 1/√−0 is −inf
-        ends = x.map(self.at)
-        lo, hi = ia.clip(_rounded(*ends[:: -1 if self.falls else 1], self.ulps), *self.image)
+        lo, hi = x.map(self.at)[:: -1 if self.falls else 1]
+        lo, hi = ia.clip(_rounded(lo, hi, self.ulps), *self.image)
         if self.root is not None:
             lo = where(x.lo >= self.root, jnp.maximum(lo, 0), lo)
             hi = where(x.hi <= self.root, jnp.minimum(hi, 0), hi)

@@ -80,6 +80,10 @@ def enclose(
     )
 
 
+def _is_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal)
+
+
 def _needed(jaxpr: Any) -> list[Any]:
     """The equations that the results depend on."""
     wanted, kept = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}, []
@@ -120,7 +124,7 @@ class _Interpreter:
         values.update(zip(jaxpr.invars, operands, strict=True))
 
         def read(atom: Any) -> Any:
-            return jnp.asarray(atom.val, atom.aval.dtype) if type(atom) is Literal else values[atom]
+            return jnp.asarray(atom.val, atom.aval.dtype) if _is_literal(atom) else values[atom]
 
         for equation in _needed(jaxpr):
             given = list(map(read, equation.invars))
@@ -134,7 +138,7 @@ class _Interpreter:
     def _remembered(self, equation: Any, operands: list[Any]) -> list[Any]:
         names = [
             (repr(float(atom.val)), atom.aval.dtype)
-            if type(atom) is Literal and not atom.aval.shape and abs(float(atom.val)) < 2**53
+            if _is_literal(atom) and not atom.aval.shape and abs(float(atom.val)) < 2**53
             else id(operand)
             for atom, operand in zip(equation.invars, operands, strict=True)
         ]
@@ -201,7 +205,7 @@ def _packed(value: Any) -> Any:
 
 
 def _unpacked(packed: Any) -> Any:
-    return Node(*packed, variable=True) if isinstance(packed, tuple) else packed
+    return Node(packed[0], packed[1], variable=True) if isinstance(packed, tuple) else packed
 
 
 def _reached(jaxpr: Any, varying: list[bool]) -> list[bool]:
@@ -298,7 +302,7 @@ def _several(
         return slope.map(lambda end: jnp.pad(end.reshape(size, boxes), room))
 
     results = (
-        Node(*output, [(joint, functools.partial(placed, sum(sizes[:index]), sizes[index]))])
-        for index, output in enumerate(own)
+        Node(value, flags, [(joint, functools.partial(placed, sum(sizes[:index]), sizes[index]))])
+        for index, (value, flags) in enumerate(own)
     )
     return [next(results) if isinstance(output, tuple) else output for output in outputs]

@@ -184,7 +184,9 @@ def _taken(equation: Any, table: Node, indices: list[Any], as_node: Callable[[An
         if not gathers:
             return equation.primitive.bind(array, *where, **params)
         how: Any = {"mode": "fill", "fill_value": fill} if fills else {"mode": "clip"}
-        return lax.gather(array, *where, params["dimension_numbers"], params["slice_sizes"], **how)
+        return lax.gather(
+            array, where[0], params["dimension_numbers"], params["slice_sizes"], **how
+        )
 
     result = equation.outvars[0].aval
     if any(isinstance(index, Node) for index in indices):

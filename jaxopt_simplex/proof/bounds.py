@@ -88,8 +88,8 @@ def bound(model: Model, boxes: Interval, best: Array) -> Bounded:
         empty |= ~aimed & (floor > 0)
         least = where(aimed, jnp.maximum(least, floor), least)
         value = ia.select(aimed, _row(combined.at, 0), value)
-        tops = jnp.stack([jnp.broadcast_to(best, (count,)), where(aimed, best, 0)])
-        tops = Interval(jnp.full_like(tops, -jnp.inf), tops)
+        most = jnp.stack([jnp.broadcast_to(best, (count,)), where(aimed, best, 0)])
+        tops = Interval(jnp.full_like(most, -jnp.inf), most)
         narrowed = _narrowed(
             jax.tree.map(lambda *parts: jnp.concatenate(parts), form, combined),
             _stacked(_row(tops, slice(1)), limits, _row(tops, slice(1, 2))),

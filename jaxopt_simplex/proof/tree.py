@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..core import random
@@ -76,7 +75,7 @@ class BranchAndBound:
         extent = region.extent(root)
         axis = where(jnp.any(extent > 0), jnp.argmax(extent, 0).astype(jnp.int32), -1)
         frontier = Frontier.empty(self.capacity, len(x), region.dtype)
-        shares = random.uniform(np.array([5, 6], np.uint32), (len(x), 15), region.dtype)
+        shares = random.uniform(jnp.array([5, 6], jnp.uint32), (len(x), 15), region.dtype)
         points, inside = region.admit(root.lo * (1 - shares) + root.hi * shares, root)
         values = model.at(points)[0]
         return Tree(

@@ -40,7 +40,7 @@ class Statement(NamedTuple):
 
     fun: Any
     domain: PyTree
-    constraints: tuple[Constraint, ...]
+    constraints: tuple[Any, ...]
 
     @property
     def flat(self) -> Flat:

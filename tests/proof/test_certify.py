@@ -271,3 +271,15 @@ def halving(x):
 def test_what_cannot_be_proved_is_refused_by_name(fun, domain, how, words):
     with pytest.raises((TypeError, ValueError), match=words):
         js.certify(fun, domain, **how)
+
+
+@slow
+def test_a_batch_under_a_constraint_that_one_row_cannot_meet(capsys):
+    def solve(least):
+        circle = js.Constraint(lambda x: x @ x, least, least)
+        return certify(jnp.sum, BOX, constraints=circle, maximize=True, progress=True)
+
+    results = js.batch(solve)(jnp.array([1.0, 3.0]))
+    assert results.proven.all() and results.success.tolist() == [True, False]
+    np.testing.assert_allclose(results.bound, [np.sqrt(2), -np.inf], atol=1e-5)
+    assert "2/2" in capsys.readouterr().err
