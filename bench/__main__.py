@@ -24,6 +24,8 @@ SUITES = (
     "bbob",
     "dear",
     "integers",
+    "proofs",
+    "minima",
     "ablation",
     "paper",
     "portfolio",

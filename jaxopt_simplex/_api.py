@@ -7,6 +7,7 @@ from .core.status import Status
 from .defaults.local_descent import LocalDescent
 from .domains.choice import Choice
 from .domains.declare import Box, Integer, Simplex, Unbounded
+from .enumeration.find import find_minima, find_roots
 from .host.black_box import black_box
 from .host.search import Search
 from .interop.scipy_method import scipy_method
@@ -18,6 +19,7 @@ from .methods.published.gradient_polish import GradientPolish
 from .methods.published.psi_transform import PsiTransform
 from .methods.published.simplex_reflection import SimplexReflection
 from .methods.published.target_nelder_mead import TargetNelderMead
+from .proof.certify import certify
 from .solve.batch import batch
 from .solve.entry import find_target, least_squares, maximize, minimize
 from .tasks.constraints import Constraint
@@ -45,6 +47,9 @@ __all__ = [
     "batch",
     "black_box",
     "blend",
+    "certify",
+    "find_minima",
+    "find_roots",
     "find_target",
     "least_squares",
     "maximize",

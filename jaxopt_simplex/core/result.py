@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import PyTree
+from .distinct import Optimum, distinct
 from .status import ADVICE, Status
 
 _NOISE_SEEN = (
@@ -31,14 +32,6 @@ class History(NamedTuple):
     fun: Array
 
 
-class Optimum(NamedTuple):
-    """One of the different points that the restarts ended at, and how many did."""
-
-    x: PyTree
-    fun: float
-    hits: int
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
@@ -59,6 +52,7 @@ class Result:
         fun_stderr: With `noisy=True`, the standard error of `fun`, which is then a mean.
         noise_seen: For a black box without it, whether one point was seen to have two values.
         hits: How many of a default's independent descents ended at `x`, or at its value.
+        restart_status: Why each restart ended.
     """
 
     x: PyTree
@@ -75,6 +69,8 @@ class Result:
     fun_stderr: Any = None
     noise_seen: Any = None
     hits: Array | None = None
+    restart_status: Any = None
+    _widths: Any = None
 
     @property
     def message(self) -> str:
@@ -96,28 +92,10 @@ class Result:
     def distinct(self, tol: float = 1e-3) -> list[Optimum]:
         """The different points that the restarts ended at, best first, as (x, fun, hits).
 
-        Two points are the same if, in each array of x, they differ by at most `tol` times the
-        larger of 1 and the array's largest magnitude over the restarts.
+        Two points are the same if each variable differs by at most `tol` times its own scale: the
+        smaller of its range and max(|x|, 1), or |x| with `log`. Restarts that failed are left out.
         """
-        values = np.asarray(self._concrete("distinct()").restart_fun)
-        if values.ndim != 1:
-            raise ValueError(
-                "distinct() is for one solve, and this result is a batch. "
-                "Take one with jax.tree.map(lambda a: a[i], result)."
-            )
-        points = jax.tree.map(np.asarray, self.restart_x)
-        leaves = [leaf.reshape(len(values), -1) for leaf in jax.tree.leaves(points)]
-        scaled = np.hstack([_comparable(leaf) for leaf in leaves])
-        # `fun` is the best value, whichever way the solve was pointed.
-        order = np.argsort(np.abs(values - float(self.fun)), kind="stable")
-        left = order[np.isfinite(values[order])]
-        optima = []
-        while len(left):
-            same = np.abs(scaled[left] - scaled[left[0]]).max(axis=1) <= tol
-            x = jax.tree.map(lambda leaf, first=left[0]: leaf[first], points)
-            optima.append(Optimum(x, float(values[left[0]]), int(same.sum())))
-            left = left[~same]
-        return optima
+        return distinct(self._concrete("distinct()"), tol)
 
     def __repr__(self) -> str:
         if not self._is_concrete():
@@ -201,13 +179,6 @@ class Fit(Result):
 
     def _shown(self) -> tuple[str, ...]:
         return ("success", "fun", "fun_stderr", "x", "stderr", "violation", "nfev", "nit")
-
-
-def _comparable(rows: np.ndarray) -> np.ndarray:
-    """One array of x for each restart, on a scale of 1. Integers and options keep their gaps."""
-    if rows.dtype == object:
-        return np.array([[[id(a) for a in rows[:, 0]].index(id(own))] for own in rows[:, 0]])
-    return rows / (np.nanmax(np.abs(rows), initial=1) if rows.dtype.kind == "f" else 1)
 
 
 def _named(masks: PyTree, most: int = 8) -> str:

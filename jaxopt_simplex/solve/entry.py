@@ -1,5 +1,6 @@
 """The entry points."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from ..core.arrays import PyTree
 from ..core.checks import Rule, enforce, scalar
 from ..core.method import Method, as_method
 from ..core.result import Result
+from ..domains.flat import widths_of
 from ..domains.product import parts_of
 from ..host.black_box import BlackBox
 from ..tasks.constraints import Constraint, as_constraints
@@ -249,4 +251,5 @@ def _solve(
         **placement(lanes, mesh, method, budget, copies, data=(args, domain, starts, key)),
     )
     args = args if type(args) is tuple else (args,)
-    return with_values(dispatch, fun, as_constraints(constraints), args, options)
+    result = with_values(dispatch, fun, as_constraints(constraints), args, options)
+    return result if copies == 1 else dataclasses.replace(result, _widths=widths_of(domain))

@@ -78,6 +78,7 @@ def conclude(space: Space, copies: Copy, valid: Array) -> Result:
         violation=winner.excess,
         restart_x=space.decode(points),
         restart_fun=where((found.violation == 0) & (found.value < jnp.inf), found.fun, jnp.nan),
+        restart_status=where(valid, copies.status, jnp.int32(Status.INVALID_INPUT)),
         details=winner.outcome.details,
         history=winner.history,
         fun_stderr=winner.outcome.stderr,

@@ -23,8 +23,8 @@ PACKAGE = Path(js.__file__).parent
 REFERENCE = (Path(__file__).parents[2] / "docs" / "reference.md").read_text()
 SIGNATURES = dict(re.findall(r"^([\w.]+)(\(.*\))$", REFERENCE, re.MULTILINE))
 LAYERS = [
-    *("core", "staging", "domains", "tasks", "methods", "defaults", "derivatives", "host"),
-    *("solve", "blend", "plot", "interop"),
+    *("core", "intervals", "staging", "domains", "tasks", "methods", "defaults", "derivatives"),
+    *("host", "solve", "proof", "enumeration", "blend", "plot", "interop"),
 ]
 
 
@@ -35,6 +35,7 @@ def test_the_public_names():
         *("PsiTransform", "SimplexReflection", "ConvectionDiffusion", "GradientPolish"),
         *("NelderMead", "TargetNelderMead", "OptaxDescent", "LocalDescent"),
         *("batch", "black_box", "Search", "scipy_method", "Blend", "blend"),
+        *("certify", "find_minima", "find_roots"),
     }
     assert set(js.blend.__all__) == {
         "Blend",
@@ -54,6 +55,7 @@ def test_the_fields_of_a_result_and_the_values_of_the_statuses():
     assert [field.name for field in dataclasses.fields(js.Result)] == [
         *("x", "fun", "success", "status", "nfev", "nit", "violation"),
         *("restart_x", "restart_fun", "details", "history", "fun_stderr", "noise_seen", "hits"),
+        *("restart_status", "_widths"),
     ]
     listed = re.findall(r"^\| `([A-Z_]+)` \| (\d) \|", REFERENCE, re.MULTILINE)
     assert listed == [(status.name, str(status.value)) for status in js.Status]
