@@ -27,6 +27,8 @@ SUITES = (
     "bbob",
     "dear",
     "integers",
+    "proofs",
+    "minima",
     "paper",
     "portfolio",
     "blend",

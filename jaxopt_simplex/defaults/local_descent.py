@@ -127,7 +127,7 @@ def _confirmed(
     and whether there was one. One loop serves them all, so they add little to the program.
     """
     if seed is None:
-        ledger, lanes = fused(partial(drive, method, problem, ledger, lanes))
+        ledger, lanes = drive(method, problem, ledger, lanes)
         return ledger, keep(lanes), jnp.array(False)
     space, start, wanted = problem.space, lanes.trial[0], ~lanes.done[0]
     returns, closer = by_precision(start, *_RETURNS), by_precision(start, *_RETURNED)
@@ -149,7 +149,7 @@ def _confirmed(
         if isinstance(method, QuasiNewton):
             # Beside a saddle, the first steps along the way down may be very short.
             stepper = dataclasses.replace(method, thorough=~first)
-        ledger, lanes = fused(partial(drive, stepper, problem, ledger, state.lanes, over))
+        ledger, lanes = drive(stepper, problem, ledger, state.lanes, over)
         # At a least value of 0, the rise to the displaced start is the only scale.
         rise = jnp.abs(lanes.first[0] - before.value)
         bar = before.value - closer**0.5 * where(rise < jnp.inf, rise, 0)

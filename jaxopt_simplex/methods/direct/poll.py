@@ -124,7 +124,7 @@ def _examine_continuous(
     if interior.suits(problem) and exact:
         ledger, cut = interior.run(problem, *interior.is_needed(problem, ledger))
     poll = functools.partial(_poll, problem, ledger, whole, reach, far)
-    ledger, found, base, kinked = poll() if problem.space.discrete.any() else fused(poll)
+    ledger, found, base, kinked = poll()
     if interior.suits(problem) and not exact:
         # Differences are too rough to show that slopes balance, and too costly to take on spec.
         ledger, cut = interior.run(problem, ledger, found.improved)
