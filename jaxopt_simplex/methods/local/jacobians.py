@@ -9,6 +9,7 @@ from jax import Array
 from ...core import loops
 from ...core.arrays import where
 from ...core.ledger import Answer, Ledger, Query
+from ...core.noise import NoiseTracker
 from ...core.problem import Problem
 
 Rows = Callable[[Answer], Array]
@@ -23,7 +24,7 @@ def with_constraints(problem: Problem, ledger: Ledger, query: Query) -> tuple[Le
     """An answer whose `jacobians` are those of `functions`."""
     assert problem.limits is not None
     if problem.measure is None:
-        return _by_differences(problem, ledger, query, functions)
+        return _by_differences(problem, *problem.evaluate(ledger, query), functions)
     ledger, points, measured = problem.linearise(ledger, query)
     jacobians: Any = measured.jacobians
     ledger, answer = problem.record(ledger, Query(points), measured)
@@ -48,7 +49,8 @@ def with_residuals(
     if problem.residuals is None or not (
         exact or traits.forward or traits.squares <= problem.space.size
     ):
-        return _by_differences(problem, ledger, query, rows)
+        ledger, answer = problem.evaluate(ledger, query)
+        return _by_differences(problem, NoiseTracker().refreshed(problem, ledger), answer, rows)
 
     ledger, points, measured = problem.linearise(ledger, query, of_residuals=True)
     jacobians: Any = measured.jacobians
@@ -73,9 +75,8 @@ def _mended(
 
 
 def _by_differences(
-    problem: Problem, ledger: Ledger, query: Query, rows: Rows
+    problem: Problem, ledger: Ledger, answer: Answer, rows: Rows
 ) -> tuple[Ledger, Answer]:
-    ledger, answer = problem.evaluate(ledger, query)
     ledger, jacobians = _differences(problem, ledger, answer, answer.objective < jnp.inf, rows)
     return ledger, _finite(problem, answer, jacobians)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from ...core import runner_up
 from ...core.arrays import divide, eps, matmul, once, select, where
 from ...core.ledger import Answer, Ledger, Query
 from ...core.problem import Problem
@@ -23,8 +24,6 @@ from .jacobians import with_residuals
 
 #: The most variables, and the most entries of a Jacobian.
 _MAX_SIZE, _MAX_ENTRIES = 200, 10**7
-#: The first damping. It is large enough to keep a random start from leaping to a plateau.
-_FIRST_DAMPING = 0.1
 #: A step may move a variable by this many times its size, and its spread besides.
 _LONGEST = 2.0
 #: Steps in a row without gain that end a lane.
@@ -62,6 +61,8 @@ class LevenbergMarquardt(Descent[Lanes]):
     """A lane that has not ended after `limit` evaluations is left to quasi-Newton."""
 
     limit: int = 60
+    first_damping: float = 0.1  # large enough to keep a random start from leaping to a plateau
+    tolerance: float = 0.0  # a gain below this share of the value is none
 
     def idle(self, problem: Problem, points: Array) -> Lanes:
         worst, age = jnp.full(len(points), jnp.inf, points.dtype), jnp.zeros(len(points), jnp.int32)
@@ -84,17 +85,20 @@ class LevenbergMarquardt(Descent[Lanes]):
         )
 
     def evaluate(self, problem: Problem, ledger: Ledger, query: Query) -> tuple[Ledger, Answer]:
-        return with_residuals(problem, ledger, query)
+        ledger, answer = with_residuals(problem, ledger, query)
+        return runner_up.noted(ledger, problem.space, answer), answer
 
     def tell(self, problem: Problem, state: Lanes, answer: Answer) -> Lanes:
         gain = state.value - answer.values
-        moved = _accept(state, answer, gain)
+        moved = _accept(state, answer, gain, self.first_damping)
         step = _solve(problem.space, moved)
         trial = problem.space.step(moved.x, step, step != 0)
         taken = trial - moved.x
         promise = -sums(taken * (2 * moved.gradient + apply(moved.normal, taken)))[0]
 
         least = noise_in(problem, moved.value) + hopeless(moved.value, state.rival)
+        if self.tolerance:
+            least += self.tolerance * moved.value
         slight = ~(gain > least) & ~(jnp.abs(promise) > least) & (state.age > 0)
         stalls, age = where(slight, state.stalls + 1, 0), state.age + 1
         ended = (stalls >= _STALLS) | jnp.all(taken == 0, axis=1) | jnp.isinf(moved.value)
@@ -108,7 +112,7 @@ class LevenbergMarquardt(Descent[Lanes]):
         return Standing(state.x, state.value, miss, state.age, state.done, unfinished)
 
 
-def _accept(state: Lanes, answer: Answer, gain: Array) -> Lanes:
+def _accept(state: Lanes, answer: Answer, gain: Array, first_damping: float) -> Lanes:
     """Move the lanes whose trial is lower, and adjust the damping by how well it was predicted."""
     assert answer.jacobians is not None and answer.residuals is not None
     starting, transposed = state.age == 0, jnp.swapaxes(answer.jacobians, 1, 2)
@@ -126,7 +130,7 @@ def _accept(state: Lanes, answer: Answer, gain: Array) -> Lanes:
         gradient=gradient,
         normal=normal,
         columns=columns,
-        damping=where(starting, _FIRST_DAMPING, jnp.maximum(damping, 4 * eps(x))),
+        damping=where(starting, first_damping, jnp.maximum(damping, 4 * eps(x))),
         growth=where(taken, 3.0, 2 * state.growth),
     )
 
