@@ -19,6 +19,7 @@ SUITES = (
     "lanes",
     "gpu",
     "fits",
+    "fit_statistics",
     "cutest",
     "constrained",
     "bbob",

@@ -19,7 +19,8 @@ from .methods.published.psi_transform import PsiTransform
 from .methods.published.simplex_reflection import SimplexReflection
 from .methods.published.target_nelder_mead import TargetNelderMead
 from .solve.batch import batch
-from .solve.entry import find_target, least_squares, maximize, minimize
+from .solve.entry import find_target, maximize, minimize
+from .solve.least_squares import least_squares
 from .tasks.constraints import Constraint
 
 __all__ = [

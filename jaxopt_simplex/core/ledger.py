@@ -80,6 +80,8 @@ class Ledger(NamedTuple):
     history: History | None = None
     noise_seen: Array | None = None  # for a black box: the best point has had another value
     clock: Any = None  # with `max_seconds`
+    noise: Any = None  # for a fit by differences: see `core.noise`
+    runners_up: Any = None  # for a fit: see `core.runner_up`
 
     @property
     def reached(self) -> Array:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import loops
+from . import loops, runner_up
 from .arrays import align, count, once, select, where
 from .differences import differentiate
 from .ledger import Answer, Ledger, Query
+from .noise import NoiseTracker
 from .penalty import Limits, Penalty
 from .reductions import sums
 from .space import Space
@@ -176,6 +177,9 @@ class Problem:
         answer = Answer(query.points, values, objective, fun, constraints, violation, called)
         answer = answer._replace(residuals=measured.residuals)
         ledger = ledger.record(answer, self.target)
+        if self.limits is not None or not self.space.convex:
+            # Elsewhere Levenberg–Marquardt notes them, with its Jacobians.
+            ledger = runner_up.noted(ledger, self.space, answer)
         if self.observe is not None:
             ledger = self.observe(ledger, jnp.sum(called, dtype=jnp.int32))
         return ledger, answer
@@ -208,7 +212,8 @@ class Problem:
     ) -> tuple[Ledger, Array]:
         """`differences.differentiate`. Beside gradients, its batches are no wider than theirs."""
         most = self.space.size if self.measure is None else max(1, _WIDEST // len(points))
-        return differentiate(self.space, points, wanted, change, ledger, most, self.precise)
+        ledger, steps = NoiseTracker().suited(self, ledger, points)
+        return differentiate(self.space, points, wanted, change, ledger, most, self.precise, steps)
 
     def reprice(self, ledger: Ledger) -> Ledger:
         """Value the ledger's lead by this problem's penalty."""
@@ -333,8 +338,10 @@ class Problem:
             return (ledger, base, ~yes), self._rises_from(query, base)(near)
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.evaluate, ledger, query)[1])
+        ledger, steps = NoiseTracker().suited(self, ledger, query.points)
+        carry = ledger, blank, yes
         (ledger, base, _), slopes = differentiate(
-            self.space, query.points, active, change, (ledger, blank, yes), precise=self.precise
+            self.space, query.points, active, change, carry, precise=self.precise, limits=steps
         )
         return ledger, self._with_gradients(base, select(base.values < jnp.inf, slopes, jnp.nan))
 

@@ -168,56 +168,11 @@ class Result:
         return self
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
-    """The result of `least_squares`. Its own fields are None for a fit too large to factor.
-
-    Attributes:
-        covariance: s²(JᵀJ)⁻¹, in the order of `ravel_pytree(x)`, where s² is `fun` over the
-            degrees of freedom. Totals and active constraints are held.
-        stderr: The roots of its diagonal, in the structure of x: NaN for a parameter on a bound,
-            and inf for one that the data do not determine.
-        on_bound: The mask of the first kind.
-        identified: False for the second.
-    """
-
-    covariance: Any = None
-    stderr: PyTree = None
-    on_bound: PyTree = None
-    identified: PyTree = None
-
-    @property
-    def message(self) -> str:
-        """The status in words, and which parameters have no error bar."""
-        text = super().message
-        if np.ndim(self.status) or self.stderr is None:
-            return text
-        if names := _named(self.on_bound):
-            text += f" On a bound, with no error bar: {names}."
-        if names := _named(jax.tree.map(np.logical_not, self.identified)):
-            text += f" The data cannot identify {names}: fix or remove one, or add data."
-        return text
-
-    def _shown(self) -> tuple[str, ...]:
-        return ("success", "fun", "fun_stderr", "x", "stderr", "violation", "nfev", "nit")
-
-
 def _comparable(rows: np.ndarray) -> np.ndarray:
     """One array of x for each restart, on a scale of 1. Integers and options keep their gaps."""
     if rows.dtype == object:
         return np.array([[[id(a) for a in rows[:, 0]].index(id(own))] for own in rows[:, 0]])
     return rows / (np.nanmax(np.abs(rows), initial=1) if rows.dtype.kind == "f" else 1)
-
-
-def _named(masks: PyTree, most: int = 8) -> str:
-    """The entries of x that are marked, as they are written in Python."""
-    names = [
-        f"x{jax.tree_util.keystr(path)}{index.tolist() or ''}"
-        for path, mask in jax.tree.leaves_with_path(masks)
-        for index in np.argwhere(np.asarray(mask))
-    ]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 class _Text(str):

@@ -117,6 +117,8 @@ def _pooled(link: _Link, whole: Ledger, everyone: Ledger) -> Ledger:
         below, above = _best(crossing.below), _best(crossing.above)
         crossing = Crossing(below, above, jnp.nanmin(crossing.slack), crossing.wanted[0])
     pooled = whole._replace(best=_best(everyone.best), nfev=nfev, crossing=crossing).marked()
+    if everyone.runners_up is not None:
+        pooled = pooled._replace(runners_up=everyone.runners_up.pooled())
     return pooled if link.observe is None else link.observe(pooled, nfev - whole.nfev)
 
 

@@ -13,7 +13,6 @@ from ..domains.product import parts_of
 from ..host.black_box import BlackBox
 from ..tasks.constraints import Constraint, as_constraints
 from ..tasks.inputs import as_budget, as_copies, as_key, as_optional_number, as_starts, goal_rules
-from ..tasks.losses import LOSSES
 from ..tasks.task import Options
 from .discrete import with_values
 from .dispatch import dispatch
@@ -141,50 +140,6 @@ def find_target(
     return _solve(1, **locals())
 
 
-@advising
-def least_squares(
-    residuals: Callable[..., Any],
-    domain: PyTree,
-    *,
-    loss: str = "linear",
-    f_scale: Any = 1.0,
-    args: Any = (),
-    key: Any = 0,
-    x0: Any = None,
-    constraints: Constraint | Sequence[Constraint] = (),
-    method: Method | None = None,
-    gradients: bool = True,
-    restarts: int | None = None,
-    max_evals: Any = None,
-    f_target: Any = None,
-    progress: bool = False,
-    history: bool = False,
-    lanes: int | None = None,
-    mesh: Mesh | None = None,
-    max_seconds: Any = None,
-    noisy: bool = False,
-) -> Result:
-    """Search `domain` for the least sum of squares of `residuals(x, *args)`, with error bars.
-
-    The result's `fun` is that sum, not half of it. It also has `covariance`, `stderr`, `on_bound`
-    and `identified`. The other arguments are those of `minimize`.
-
-    Args:
-        residuals: Returns an array or a pytree of arrays, real or complex; or a `black_box`.
-        loss: "linear", or one that discounts outliers: "soft_l1", "huber", "cauchy" or "arctan".
-        f_scale: The size of residual beyond which such a loss takes effect.
-
-    >>> t, y = np.arange(4.0), np.array([0.1, 1.9, 4.1, 5.9])
-    >>> fit = js.least_squares(lambda slope: slope * t - y, js.Box(0, 10))
-    >>> round(float(fit.x), 3), round(float(fit.stderr), 3)
-    (1.986, 0.03)
-    """
-    given = dict(locals())
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r:.60}.")
-    return _solve(1, fun=given.pop("residuals"), **given | {"f_scale": scalar("f_scale", f_scale)})
-
-
 def _solve(
     sign: int,
     *,
@@ -211,8 +166,7 @@ def _solve(
     f_scale: Any = None,
 ) -> Result:
     if not callable(fun):
-        name = "fun" if loss is None else "residuals"
-        raise TypeError(f"{name} must be a function of x, not {type(fun).__name__}.")
+        raise TypeError(f"fun must be a function of x, not {type(fun).__name__}.")
     flags = {"gradients": gradients, "progress": progress, "history": history, "noisy": noisy}
     for name, flag in flags.items():
         if callable(flag) or flag not in (True, False):

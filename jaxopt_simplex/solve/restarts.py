@@ -69,6 +69,8 @@ def _run(task: Task, problem: Problem) -> Result:
         start = _start(problem.space, given, index, seed, copies)
         ledger = _open(task, problem, start, share - covariance.reserve(problem, share))
         ledger = with_clock(ledger, clock)
+        if options.loss is not None and not options.noisy:
+            ledger = covariance.prepared(problem, ledger)
         observe = heeding(options.switch, watching(options.seconds, observer(index)))
         outside = problem.outside and functools.partial(problem.outside, restart=(index, budget))
         posed = dataclasses.replace(problem, observe=observe, outside=outside)
@@ -80,8 +82,7 @@ def _run(task: Task, problem: Problem) -> Result:
             outcome = outcome._replace(fit={})
         elif options.loss is not None:
             ledger = ledger._replace(budget=share)
-            ledger, fit = covariance.error_bars(posed, ledger, task.bounds, outcome.width)
-            outcome = outcome._replace(fit=fit)
+            ledger, outcome = covariance.error_bars(posed, ledger, task.bounds, outcome)
         if task.stepped:  # the host keeps the histories, and must know which to take
             ledger = ledger._replace(history=History(index, ledger.nfev))
         return summarise(posed, ledger, outcome, task.bounds)

@@ -208,7 +208,9 @@ def _narrowed(result: Result) -> Result:
         with np.errstate(over="ignore"):
             return array.astype(np.float32) if array.dtype == np.float64 else array
 
+    names: tuple[str, ...]
     names = ("fun", "restart_fun", "violation", "history", "covariance", "stderr", "fun_stderr")
+    names += ("_statistics",)
     kept = {name: getattr(result, name) for name in names if hasattr(result, name)}
     doubles = jax.tree.map(lambda array: array[()], kept)
     return dataclasses.replace(jax.device_put(jax.tree.map(narrow, result)), **doubles)

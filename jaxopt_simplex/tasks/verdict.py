@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.arrays import horizon, row, where
+from ..core.fit import Fit
 from ..core.ledger import Entry, Ledger, best_of
 from ..core.method import Outcome
 from ..core.problem import Problem
-from ..core.result import Fit, History, Result
+from ..core.result import History, Result
 from ..core.space import Space
 from ..core.status import Status
 from .constraints import Bounds

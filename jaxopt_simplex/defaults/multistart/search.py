@@ -272,7 +272,7 @@ class _Search:
         longest = where(state.evidence.rugged, budget // 5 * 3, patience)
         if not self.plan.simple or self.plan.dear:
             longest = where(problem.budgeted, budget, usual) // 3
-        dear = isinstance(self.descent, SQP) or problem.traits.dear or problem.measure is None
+        dear = isinstance(self.descent, SQP) or problem.traits.dear
         if dear:
             rugged = state.evidence.rugged & isinstance(self.descent, SQP)
             longest = where(

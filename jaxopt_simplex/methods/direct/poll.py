@@ -119,6 +119,8 @@ def _examine_continuous(
     tolerance = _margin(problem, base.value, variation[0])
     tolerance += _negligible(base.value, sizes.changes[0], reach)
     tolerance += 4 * ladder.noise / len(probes.chosen)
+    if ledger.noise is not None:
+        tolerance += ledger.noise.tolerance
     improved = ahead(ledger.best, base.violation, ledger.best.value < base.value - tolerance)
     window = probes.all_lengths(ladder.lengths) / REACH
     if problem.limits is None:
