@@ -22,6 +22,7 @@ SUITES = (
     "lanes",
     "gpu",
     "fits",
+    "fit_statistics",
     "cutest",
     "constrained",
     "bbob",

@@ -21,7 +21,8 @@ from .methods.published.simplex_reflection import SimplexReflection
 from .methods.published.target_nelder_mead import TargetNelderMead
 from .proof.certify import certify
 from .solve.batch import batch
-from .solve.entry import find_target, least_squares, maximize, minimize
+from .solve.entry import find_target, maximize, minimize
+from .solve.least_squares import least_squares
 from .tasks.constraints import Constraint
 
 __all__ = [

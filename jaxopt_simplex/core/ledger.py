@@ -81,6 +81,8 @@ class Ledger(NamedTuple):
     noise_seen: Array | None = None  # for a black box: the best point has had another value
     clock: Any = None  # with `max_seconds`
     stages: dict[str, Effort] | None = None  # of a default, by name
+    noise: Any = None  # for a fit by differences: see `core.noise`
+    runners_up: Any = None  # for a fit: see `core.runner_up`
 
     @property
     def reached(self) -> Array:

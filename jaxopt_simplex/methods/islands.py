@@ -125,6 +125,8 @@ def _pooled(link: _Link, whole: Ledger, everyone: Ledger) -> Ledger:
             spent = link.whole.stages[name].nfev + jnp.sum(spent, dtype=jnp.int32)  # type: ignore[index]
             stages[name] = Effort(spent, row(found, finder))
         pooled = pooled._replace(stages=stages)
+    if everyone.runners_up is not None:
+        pooled = pooled._replace(runners_up=everyone.runners_up.pooled())
     return pooled if link.observe is None else link.observe(pooled, nfev - whole.nfev)
 
 

@@ -123,8 +123,7 @@ def _examine_continuous(
     exact = problem.measure is not None
     if interior.suits(problem) and exact:
         ledger, cut = interior.run(problem, *interior.is_needed(problem, ledger))
-    poll = functools.partial(_poll, problem, ledger, whole, reach, far)
-    ledger, found, base, kinked = poll()
+    ledger, found, base, kinked = _poll(problem, ledger, whole, reach, far)
     if interior.suits(problem) and not exact:
         # Differences are too rough to show that slopes balance, and too costly to take on spec.
         ledger, cut = interior.run(problem, ledger, found.improved)
@@ -159,6 +158,8 @@ def _poll(
     tolerance = _margin(problem, base.value, variation[0])
     tolerance += _negligible(base.value, sizes.changes[0], reach)
     tolerance += 4 * ladder.noise / len(probes.chosen)
+    if ledger.noise is not None:
+        tolerance += ledger.noise.tolerance
     improved = ahead(ledger.best, base.violation, ledger.best.value < base.value - tolerance)
     window = probes.all_lengths(ladder.lengths) / REACH
     if problem.limits is None:
