@@ -14,19 +14,43 @@ from jax import Array
 from ..core.arrays import PyTree
 from ..core.checks import assign, enforce, float_dtype, is_traced, real, settings, static, whole
 from ..core.result import Result
+from ..core.status import Status
 from ..defaults.few_calls import MOST_ROWS, plan_for
 from ..domains import values as shown
 from ..domains.choice import Choice
-from ..domains.declare import Integer
+from ..domains.declare import Integer, Simplex, Unbounded
 from ..domains.product import parts_of
-from ..methods.archive import Archive
 from ..methods.sampling.generation import usual_population
 from ..staging.cache import quietly
 from ..tasks.constraints import as_constraints
 from ..tasks.inputs import as_budget, as_key, as_optional_number, as_starts
-from . import search_constraints, search_file, search_table
+from . import functions, search_file, search_rebuild, search_table
 from .black_box import rounded
-from .search_steps import SearchState, Steps, Told
+from .search_steps import SearchState, Steps
+from .search_table import INSIDE, Evaluations
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SearchResult(Result):
+    """A `Result` whose advice suits a search that tests no point."""
+
+    @property
+    def message(self) -> str:
+        text = super().message
+        if np.ndim(self.status):
+            return text
+        if self.status == Status.STALLED:
+            return (
+                "The search has settled, and x is the best point seen. A Search does not test x "
+                "for optimality: js.minimize with x0=x and method=js.LocalDescent() does."
+            )
+        if self.status == Status.INFEASIBLE and np.isnan(self.fun):
+            return (
+                "Every run with a value lies outside the domain. x is the domain's nearest point "
+                "to the best of them, and has not been evaluated."
+            )
+        return text
 
 
 @settings
@@ -72,26 +96,27 @@ class Search:
                 raise TypeError(f"{name} must be True or False, not {flag!r:.60}.")
         assign(
             self,
+            domain=_copied(self.domain),
             batch_size=whole("batch_size", batch),
             maximize=bool(self.maximize),
             max_evals=as_budget(self.max_evals),
-            f_target=as_optional_number("f_target", self.f_target),
+            f_target=_copied(as_optional_number("f_target", self.f_target)),
             constraints=as_constraints(self.constraints),
             noisy=bool(self.noisy),
         )
-        assign(self, _steps=self._prepared())
+        assign(self, _steps=_copied(self._prepared()))
         enforce(self._steps.rules())
 
     def init(self, key: Any = 0, x0: Any = None) -> SearchState:
         """The first state. The first point asked for is `x0`, or else the domain's centre."""
-        start = as_starts(x0, self.domain)
+        start = _copied(as_starts(x0, self.domain))
         if start is not None and len(jax.tree.leaves(start)[0]) != 1:
             raise ValueError(
                 "x0 must be one start, not a stack. For several searches use jax.vmap."
             )
-        state = self._steps.begin(as_key(key), start)
+        state = self._steps.begin(as_key(_copied(key)), start)
         state = state._replace(table=self._empty_table())
-        return self._step(self._steps.refill, state, np.zeros(self.batch_size, bool))
+        return self._steps.refill(state, np.zeros(self.batch_size, bool))
 
     def ask(self, state: SearchState) -> PyTree:
         """The `batch_size` points that await values: x, with a new first axis on each array.
@@ -104,10 +129,11 @@ class Search:
         """The next state, given the values at `ask(state)` in order. NaN marks a failed run.
 
         With `x`, one point or a stack of any length, the values are those at `x`. Each point that
-        was asked for makes room for one new point, and any other renews the whole batch.
+        was asked for makes room for one new point, and any other renews the whole batch. A point
+        outside the domain is learned from, but is never the result.
         """
         self._checked(state)
-        values, batch = self._as_values(values, x is None), self.batch_size
+        values, batch = _copied(self._as_values(values, x is None)), self.batch_size
         if not len(values):
             return state
         points = None if x is None else self._as_points(x, len(values))
@@ -120,22 +146,27 @@ class Search:
             if points is not None:
                 slots, waiting, strange = self._steps.match(_bare(state), waiting, told)
                 strangers |= strange
-            table = search_table.append(state.table, *told[:3], np.arange(batch) < told.length)
-            state = self._step(self._steps.absorb, state._replace(table=table), told, slots)
-        return self._step(self._steps.refill, state, waiting & ~strangers)
+            table = search_table.append(state.table, told)
+            state = self._steps.absorb(self._needed(state._replace(table=table)), told, slots)
+            state = state._replace(table=table)
+        return self._steps.refill(state, waiting & ~strangers)
 
     def done(self, state: SearchState) -> Array:
-        """Whether the search has converged, reached `f_target` or spent `max_evals`.
+        """Whether the search has settled, reached `f_target` or spent `max_evals`.
 
         This is advice: a search that is done can still be asked and told.
         """
         return self._steps.done(self._needed(self._checked(state)))
 
     def result(self, state: SearchState) -> Result:
-        """The best point so far. The status of a search that is not done is `MAX_EVALS`."""
+        """The best point so far inside the domain.
+
+        It is not tested for optimality. So it is a success only at `f_target`, or when every
+        feasible point of a finite domain has been told.
+        """
         result = self._steps.result(self._needed(self._checked(state)))
         x, restart_x = self._shown(result.x), self._shown(result.restart_x)
-        return dataclasses.replace(result, x=x, restart_x=restart_x)
+        return SearchResult(**vars(result) | {"x": x, "restart_x": restart_x})
 
     def table(self, state: SearchState) -> search_table.Table:
         """Every evaluation in the order told, as a dict of NumPy columns with `x` and `fun`."""
@@ -148,44 +179,54 @@ class Search:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        feasible = (
-            self._steps.bounds and np.array(self._steps.feasible(state.start, table))[:length]
-        )
-        x = self._steps.decode(state.start, table.points)
-        x, fun, constraints = jax.tree.map(lambda a: np.array(a)[:length], (x, *table[1:3]))
+        feasible = None
+        if self._steps.bounds is not None or np.any(np.asarray(table.place)[:length] != INSIDE):
+            feasible = np.array(self._steps.feasible(state.start, table))[:length]
+        columns = self._steps.unflatten(state.start, table.x), table.fun, table.constraints
+        x, fun, constraints = jax.tree.map(lambda a: np.array(a)[:length], columns)
         return search_table.Table(shown.as_objects(self.domain, x), fun, constraints, feasible)
 
     def save(self, path: str | os.PathLike[str], state: SearchState) -> None:
-        """Write `state` to `path`, atomically: a save that fails leaves the old file as it was."""
+        """Write `state` to `path`, atomically: a save that fails leaves the old file as it was.
+
+        It raises ValueError sooner than wipe out evaluations that another process has saved there.
+        """
         if isinstance(path, SearchState):
             raise TypeError("save takes the path first: search.save(path, state).")
         steps, table = self._steps, self._single("save", state).table
-        result, length = steps.result(self._needed(state)), int(table.length)
-        rows = jax.tree.map(
-            lambda a: np.asarray(a)[:length], steps.decode(state.start, table.points)
+        result, told = steps.result(self._needed(state)), steps.unflatten(state.start, table.x)
+        state = jax.device_get(state)
+        table = search_table.resized(state.table, length := int(table.length))
+        record = search_file.Record(
+            told=jax.tree.map(lambda leaf: np.asarray(leaf)[:length], told),
+            values=table.fun,
+            constraints=table.constraints,
+            nfev=state.nfev,
+            asked=steps.decode(state.start, state.pending),
+            x=result.x,
+            fun=np.asarray(result.fun),
+            constraints_at_x=state.best.constraints,
+            start=jax.tree.map(lambda leaf: leaf[0], state.start),
+            repeats_from=state.repeats_from,
         )
-        table = search_table.resized(table, length)
-        points = {"x": result.x, "asked": steps.decode(state.start, state.pending), "told": rows}
-        plain = {name: search_file.plain(self.domain, x) for name, x in points.items()}
-        plain |= {"fun": result.fun, "values": table.fun}
-        search_file.save(path, self._settings, state._replace(table=table), plain)
+        search_file.save(path, self._settings, record, state._replace(table=table))
 
     def load(self, path: str | os.PathLike[str]) -> SearchState:
-        """The state saved at `path` by a search with this domain, batch size and direction.
+        """The search that was saved at `path`, by this release or an earlier one.
 
-        `max_evals` and `f_target` may differ. A damaged, newer or foreign file raises ValueError.
+        Bounds, the constraints' limits, `batch_size`, `max_evals` and `f_target` may differ, and a
+        `Choice` may have more options. A damaged, newer or foreign file raises ValueError.
         """
-        blank = self._steps.begin(as_key(0), None)._replace(table=self._empty_table())
-        state, version = search_file.load(path, self._settings, blank)
-        if version == 1:
-            best = state.best
-            row = best.point[None], best.fun[None], best.constraints[None], state.nfev[None] > 0
-            table = search_table.append(blank.table, *row)
-            return self._steps.upgrade(state)._replace(table=table)
-        rows = search_table.room_for(len(state.table.fun), self.max_evals, self._size + 1)
-        return state._replace(
-            table=quietly(jax.device_put, search_table.resized(state.table, rows))
-        )
+        contents = search_file.load(path, self._settings)
+        length = len(contents.record.values)
+        like = self._steps.begin(as_key(0), None)._replace(table=self._empty_table())
+        blank = jax.tree.map(lambda a: np.empty((length, *a.shape[1:]), a.dtype), like.table[:-1])
+        state = contents.state_like(like._replace(table=Evaluations._make([*blank, like.nfev])))
+        if state is None:
+            return search_rebuild.rebuilt(self._steps, contents.record, not contents.same_limits)
+        rows = search_table.room_for(length, self.max_evals, self._size + 1)
+        state = state._replace(table=search_table.resized(state.table, rows))
+        return quietly(jax.device_put, state)  # type: ignore[no-any-return]
 
     @property
     def _settings(self) -> search_file.Settings:
@@ -203,7 +244,7 @@ class Search:
             raise ValueError("noisy=True needs max_evals, whose last share goes to repeats.")
         plan = plan_for(self.domain, self.max_evals, self.batch_size)
         rows = plan.rows if plan else MOST_ROWS if self.noisy else None
-        calls, bounds = quietly(search_constraints.prepare, self.domain, self.constraints)
+        calls, bounds = quietly(functions.prepare_constraints, self.domain, self.constraints)
         finite = all(isinstance(part, Integer | Choice) for part in parts)
         domain = shown.indexed(self.domain)
         return Steps(
@@ -238,9 +279,6 @@ class Search:
     def _needed(self, state: SearchState) -> SearchState:
         return state if self._steps.reads_table else _bare(state)
 
-    def _step(self, step: Any, state: SearchState, *args: Any) -> SearchState:
-        return step(self._needed(state), *args)._replace(table=state.table)
-
     def _shown(self, x: PyTree) -> PyTree:
         """x with its integers and options."""
         if not shown.has_discrete(self.domain):
@@ -254,11 +292,11 @@ class Search:
             )
         return shown.as_arrays(self.domain, x)
 
-    def _empty_table(self) -> Archive:
+    def _empty_table(self) -> Evaluations:
         rows = search_table.room_for(0, self.max_evals, self._size + 1)
-        return Archive.empty(rows, self._size, self._steps.width, self._steps.dtype)
+        return Evaluations.empty(rows, self._size, self._steps.width, self._steps.dtype)
 
-    def _with_room(self, table: Archive, more: int) -> Archive:
+    def _with_room(self, table: Evaluations, more: int) -> Evaluations:
         if is_traced(table) or (length := int(table.length) + more) <= len(table.fun):
             return table
         rows = search_table.room_for(length, self.max_evals, self._size + 1)
@@ -281,37 +319,56 @@ class Search:
         return rounded("values", np.asarray(values), self._steps.dtype).reshape(-1)
 
     def _as_points(self, x: PyTree, count: int) -> PyTree:
+        parts, structure = parts_of(self.domain)
         try:
-            stack = as_starts(x, self.domain)
+            stack = as_starts(x, structure.unflatten(map(self._unlimited, parts)))
         except (TypeError, ValueError) as error:
             message = str(error).replace(", or leave x0 out", "").replace("x0", "x")
+            message = message.replace(" between an Integer's lower and upper", " for an Integer")
+            message = message.replace(", or clip it", "")
             raise type(error)(message.replace("one start", "one point")) from None
         if (rows := len(jax.tree.leaves(stack)[0])) != count:
             raise ValueError(f"x holds {rows} points, but there are {count} values.")
+        for part, leaf in zip(parts, jax.tree.leaves(stack), strict=True):
+            if isinstance(part, Simplex) and not is_traced(part, leaf):
+                sums, size = np.asarray(leaf).sum(-1), np.abs(np.asarray(leaf)).sum(-1)
+                if np.any(np.abs(sums - part.total) > np.maximum(size, abs(part.total)) / 2):
+                    raise ValueError(
+                        f"x holds weights that do not sum to anything like the simplex's total, "
+                        f"{part.total:g}. Give them in its units."
+                    )
         xp = jnp if is_traced(stack) else np
-        return jax.tree.map(lambda leaf: xp.asarray(leaf, self._steps.dtype), stack)
+        return jax.tree.map(lambda leaf: xp.array(leaf, self._steps.dtype), stack)
 
-    def _told(self, state: SearchState, values: Any, x: PyTree, first: int) -> Told:
+    def _unlimited(self, part: Any) -> Any:
+        """A part of the same kind and shape that holds any run."""
+        if isinstance(part, Choice):
+            return part
+        zeros, most = np.zeros(part.shape, self._steps.dtype), np.finfo(self._steps.dtype).nmant + 1
+        if isinstance(part, Integer):
+            return Integer(zeros - 2.0**most, 2.0**most)
+        return Unbounded(zeros)
+
+    def _told(self, state: SearchState, values: Any, x: PyTree, first: int) -> Evaluations:
         """A batch of what is told, from row `first` on, with the values of its constraints."""
-        steps, points, length = (
-            self._steps,
-            state.pending,
-            min(self.batch_size, len(values) - first),
-        )
+        steps, length = self._steps, min(self.batch_size, len(values) - first)
         rows = np.minimum(first + np.arange(self.batch_size), len(values) - 1)
-        if x is not None:
-            points = steps.encode(state.start, jax.tree.map(lambda leaf: leaf[rows], x))
+        if x is None:
+            xs, *located = steps.asked(state.start, state.pending)
+        else:
+            xs, *located = steps.locate(state.start, jax.tree.map(lambda leaf: leaf[rows], x))
         constraints: Any = np.zeros((self.batch_size, 0), steps.dtype)
         if steps.calls:
-            xs = steps.decode(state.start, points)
-            boxes = search_constraints.call_boxes(
-                self.domain, self.constraints, steps.calls, xs, length
-            )
-            known = steps.known_values(state.start, points)
-            columns = [boxes.pop(0) if column is None else column for column in known]
+            given, wanted = [c.fun for c in self.constraints], np.arange(self.batch_size) < length
+            columns = functions.values_at(self.domain, given, steps.calls, xs, wanted)
             constraints = quietly(jnp.concatenate, columns, 1)
-        return Told(points, values[rows], constraints, np.int32(length))  # type: ignore[arg-type]
+        return Evaluations._make([*located, values[rows], constraints, np.int32(length)])
 
 
 def _bare(state: SearchState) -> SearchState:
     return state._replace(table=None)
+
+
+def _copied(tree: PyTree) -> PyTree:
+    """`tree` with its own NumPy arrays: JAX reads one in place, even after a call has returned."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)

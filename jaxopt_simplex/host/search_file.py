@@ -1,27 +1,23 @@
 """The file that a `Search` is saved in: a NumPy archive of named arrays, with no pickle.
 
-Version 1 holds `header` (JSON), `checksum`, and arrays in `domain`, `limits`, `state` and `plain`.
-Every later release must read it whole. A state's arrays are named by their fields, so the order
-of fields is free; to rename, add or reshape one, raise `VERSION` and convert older files in `load`.
-Version 2 adds the table of evaluations, the surrogate's state, constraints, and the domains
-`Integer` and `Choice`, a simplex's `min_if_used` and a box's `log`.
+Every later release must read its `Record`, which is in `plain/` and `indices/`. To change those
+or the header, raise `VERSION` and add a step to `search_versions`. The arrays in `state/` carry no
+promise: they are used only by the release and the settings that wrote them, if they still fit.
 """
 
-import contextlib
 import hashlib
 import io
 import json
 import math
 import os
 import re
-import shutil
-import uuid
+import sys
+import time
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.arrays import PyTree
@@ -30,16 +26,20 @@ from ..domains.choice import Choice
 from ..domains.declare import Box, Domain, Integer, Simplex
 from ..domains.product import parts_of
 from ..domains.values import as_object
-from ..staging.cache import quietly
 from ..tasks.constraints import Bounds
+from . import search_disk
+from .search_versions import Arrays, Header, upgraded
 
 FORMAT = "jaxopt_simplex.Search"
-VERSION = 2
-#: The fields of a state that version 1 holds.
-_FIRST_FIELDS = ("start", "pending", "best", "nfev", "runs")
+VERSION = 3
+#: The fields of a record that hold an x, or a stack of them.
+_POINTS = ("told", "asked", "x", "start")
 
-State = TypeVar("State")
-Arrays = dict[str, np.ndarray]
+#: What this process knows of files: since when it has run, those that it has loaded, and the
+#: checksum that each had when it last loaded or saved it.
+_BEGAN = time.time()
+_loaded: set[Path] = set()
+_seen: dict[Path, str] = {}
 
 
 class Settings(NamedTuple):
@@ -53,50 +53,150 @@ class Settings(NamedTuple):
     f_target: Any
 
 
-def save(path: str | os.PathLike[str], search: Settings, state: PyTree, plain: PyTree) -> None:
-    """Write a state. `plain` is what a reader can use without this package."""
+class Record(NamedTuple):
+    """What a file promises, in the user's units. Here x is all floats, and a choice is an index."""
+
+    told: PyTree
+    values: np.ndarray
+    constraints: np.ndarray
+    nfev: np.ndarray  # more than the rows, if some were lost
+    asked: PyTree
+    x: PyTree
+    fun: np.ndarray
+    constraints_at_x: np.ndarray
+    start: PyTree
+    repeats_from: np.ndarray  # under noise, the first row that measures x afresh; or -1
+
+
+class Contents(NamedTuple):
+    """A file, as one `Search` reads it."""
+
+    record: Record
+    same_limits: bool  # of the domain and the constraints
+    state: Arrays  # empty unless this release wrote it, with these limits and this batch size
+
+    def state_like(self, like: PyTree) -> PyTree:
+        """The private state, if it has the structure, the shapes and the types of `like`."""
+        wanted = _named("state", like)
+        kinds = [{n: (a.shape, a.dtype) for n, a in own.items()} for own in (wanted, self.state)]
+        if kinds[0] != kinds[1]:
+            return None
+        return jax.tree.unflatten(jax.tree.structure(like), [self.state[name] for name in wanted])
+
+
+def save(path: str | os.PathLike[str], search: Settings, record: Record, state: PyTree) -> None:
+    """Write a file, unless that would wipe out what another writer has told it."""
     identity, arrays = _describe(search)
     limits = {name: getattr(search, name) for name in ("max_evals", "f_target")}
-    arrays |= _named("limits", limits) | _named("state", state) | _named("plain", plain)
-    header = json.dumps({"format": FORMAT, "version": VERSION, **identity})
+    arrays |= _named("limits", limits) | _named("state", state)
+    for name, value in record._asdict().items():
+        arrays |= _named(f"plain/{name}", plain(search.domain, value) if name in _POINTS else value)
+        if name in _POINTS:
+            pairs = zip(_parts(search.domain).items(), jax.tree.leaves(value), strict=True)
+            arrays |= {f"indices/{name}{at}": a for (at, p), a in pairs if isinstance(p, Choice)}
+    header = json.dumps({"format": FORMAT, "version": VERSION, "release": _release(), **identity})
     arrays = {name: np.asarray(array) for name, array in arrays.items()} | {"header": _text(header)}
-    archive = io.BytesIO()
-    np.savez(archive, checksum=_text(_checksum(arrays)), **arrays)  # type: ignore[arg-type]
-    _replace(Path(path), archive.getvalue())
+    archive, checksum, target = io.BytesIO(), _checksum(arrays), Path(path).resolve()
+    np.savez(archive, checksum=_text(checksum), **arrays)  # type: ignore[arg-type]
+    search_disk.replace(target, archive.getvalue(), lambda: _refuse_loss(target, arrays))
+    _seen[target] = checksum
 
 
-def load(path: str | os.PathLike[str], search: Settings, like: State) -> tuple[State, int]:
-    """The state in a file, and its version. What that version lacks is taken from `like`.
-
-    The state has the structure and shapes of `like`, but for the length of its table.
-    """
-    header, arrays = _read(Path(path))
-    header, version = {"constraints": 0} | header, int(header["version"])
+def load(path: str | os.PathLike[str], search: Settings) -> Contents:
+    """The contents of a file of any version, if this search can carry them on."""
+    header, arrays, checksum = _read(Path(path))
     identity, limits = _describe(search)
-    mends = {"precision": " Set jax_enable_x64 and the domain's dtype as they were."}
-    for name, value in identity.items():
-        if header.get(name) != value:
-            raise ValueError(
-                f"{path} was saved by a Search with another {name}: {header.get(name)!r:.200}, "
-                f"not {value!r:.200}.{mends.get(name, ' Create the Search as it was.')}"
-            )
+    places = _compare(path, header, identity)
     for name, limit in limits.items():
-        if not np.array_equal(arrays.get(name, ()), limit, equal_nan=True):
+        if name.endswith("/total") and not np.array_equal(arrays[name], limit):
             raise ValueError(
-                f"{path} was saved by a Search with another domain or limit: {name} differs. "
+                f"{path} was saved by a Search with another domain: {name} differs. "
                 "Create the Search as it was."
             )
-    leaves = []
-    for name, wanted in _named("state", like).items():
-        found, field, shape = arrays.get(name), name.split("/")[1], wanted.shape
-        if version == 1 and field not in _FIRST_FIELDS:
-            found = np.asarray(wanted)
-        elif field == "table" and shape:
-            shape = (int(arrays.get("state/table/length", -1)), *shape[1:])
-        if found is None or (found.shape, found.dtype.name) != (shape, wanted.dtype.name):
-            raise ValueError(f"{path} is damaged: {name} is missing or has the wrong shape.")
-        leaves.append(quietly(jnp.asarray, found.astype(wanted.dtype)))
-    return jax.tree.unflatten(jax.tree.structure(like), leaves), version
+    fields = {}
+    for name in Record._fields:
+        if name not in _POINTS:
+            fields[name] = arrays[f"plain/{name}"]
+            continue
+        leaves = (
+            places[at][np.nan_to_num(arrays[f"indices/{name}{at}"]).astype(int)]
+            if at in places
+            else arrays[f"plain/{name}{at}"]
+            for at in _parts(search.domain)
+        )
+        floats = (np.asarray(leaf, identity["precision"]) for leaf in leaves)
+        fields[name] = parts_of(search.domain)[1].unflatten(floats)
+    same = header["domain"] == identity["domain"]
+    same &= all(np.array_equal(arrays[name], a, equal_nan=True) for name, a in limits.items())
+    exact = same and (header.get("release"), header["batch_size"]) == (
+        _release(),
+        search.batch_size,
+    )
+    state = {name: a for name, a in arrays.items() if exact and name.startswith("state/")}
+    _loaded.add(target := Path(path).resolve())
+    _seen[target] = checksum
+    return Contents(Record(**fields), same, state)
+
+
+def _compare(path: Any, header: Header, identity: Header) -> dict[str, np.ndarray]:
+    """Refuse the file of another problem. For each `Choice`, give where its options are now."""
+    places, layout = {}, dict(header["domain"])
+    for name, part in identity["domain"].items():
+        old, new = layout.get(name, {}).get("options"), part.get("options")
+        if old is None or new is None:
+            continue
+        # As text, since 1, 1.0 and True are three options.
+        old, new = ([json.dumps(label) for label in own] for own in (old, new))
+        if old == new[: len(old)]:
+            order = list(range(len(old)))
+        elif all(old.count(label) == new.count(label) == 1 for label in old):
+            order = [new.index(label) for label in old]
+        else:
+            continue
+        places[name.removeprefix("domain")] = np.array(order)
+        layout[name] = layout[name] | {"options": part["options"]}
+    found = header | {"domain": layout}
+    mends = {"precision": " Set jax_enable_x64 and the domain's dtype as they were."}
+    for name in ("precision", "domain", "maximize", "constraints"):
+        if json.dumps(found[name], sort_keys=True) != json.dumps(identity[name], sort_keys=True):
+            raise ValueError(
+                f"{path} was saved by a Search with another {name}: {found[name]!r:.200}, not "
+                f"{identity[name]!r:.200}.{mends.get(name, ' Create the Search as it was.')}"
+            )
+    return places
+
+
+def _refuse_loss(path: Path, new: Arrays) -> None:
+    """Raise if the file holds evaluations that `new` lacks, unless this is a fresh start."""
+    try:
+        (_, old, checksum), modified = _read(path), path.stat().st_mtime
+    except (FileNotFoundError, ValueError):
+        return
+    known = checksum == _seen[path] if path in _seen else modified < _BEGAN
+    if known and (path not in _loaded or not new["plain/nfev"]):
+        return
+
+    def kept(name: str) -> bool:
+        ours = new[name][: len(old[name])] if name in new else None
+        return ours is not None and np.array_equal(old[name], ours, ours.dtype.kind == "f")
+
+    columns = (name for name in old if name.startswith(("plain/told", "plain/values")))
+    if len(old["plain/values"]) and not all(map(kept, columns)):
+        raise ValueError(
+            f"{path} holds evaluations that this state lacks, so it was not replaced: another "
+            "process seems to save to it too. A Search has one writer. For several, use an Optuna "
+            "study on a shared storage with jaxopt_simplex.optuna.Sampler. To keep both, load the "
+            "file and tell it your new runs; to discard the file's, delete it first."
+        )
+
+
+def _release() -> str:
+    return str(sys.modules[__name__.partition(".")[0]].__version__)
+
+
+def _parts(domain: PyTree) -> dict[str, Domain]:
+    """The parts of a domain, by what follows the name of an x in the names of its entries."""
+    return _named("", domain)
 
 
 def plain(domain: PyTree, x: PyTree) -> PyTree:
@@ -127,7 +227,7 @@ def _label(option: Any) -> Any:
 
 
 def _describe(search: Settings) -> tuple[dict[str, Any], Arrays]:
-    """What a search must share with a file to continue it: settings, and the domain's limits."""
+    """A search's settings, and the limits of its domain and its constraints."""
     dtype = float_dtype(search.domain)
     parts = _named("domain", search.domain)
     layout: dict[str, dict[str, Any]] = {}
@@ -182,7 +282,8 @@ def _checksum(arrays: Arrays) -> str:
     return digest.hexdigest()
 
 
-def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
+def _read(path: Path) -> tuple[Header, Arrays, str]:
+    """The header and the entries, as the present version has them, and the checksum."""
     content = path.read_bytes()
     damaged = f"{path} is damaged, or was not written by Search.save"
     try:
@@ -202,29 +303,4 @@ def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
     stored = arrays.pop("checksum", _text(""))
     if not ours or stored.tobytes() != _checksum(arrays).encode():
         raise ValueError(f"{damaged}: its checksum is wrong. Use an earlier copy.")
-    return header, arrays
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """Give `path` its new content in one step, even if the machine stops meanwhile."""
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path}: its directory does not exist.")
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            if path.is_file():
-                shutil.copymode(path, temporary)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    # Some systems cannot sync a directory; there the rename is still atomic.
-    with contextlib.suppress(OSError):
-        directory = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(directory)
-        finally:
-            os.close(directory)
+    return *upgraded(header, arrays), stored.tobytes().decode()

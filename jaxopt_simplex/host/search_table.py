@@ -1,9 +1,11 @@
 """Every evaluation that a `Search` is told: its room in the state, and the user's view of it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..core.arrays import PyTree
 from ..core.checks import is_traced
@@ -12,10 +14,40 @@ from ..staging.cache import compiled
 
 #: A new table has room for `max_evals`, or else for this many rows.
 _USUAL_ROWS = 1024
-#: Each `tell` copies the table, so a new one holds no more numbers than this.
+#: Each `tell` copies the table, so a new one holds no more variables' values than this.
 _MOST_NUMBERS = 2**18
+#: Where a point lies: in the domain, outside it by no more than an error of weighing, or beyond.
+INSIDE, NEAR, FAR = range(3)
 
-append = compiled(Archive.add)
+
+class Evaluations(NamedTuple):
+    """A table, or a batch for it. The first `length` rows count."""
+
+    x: Any  # as it was told, flat and in the user's units
+    points: Any  # the same in the search's coordinates
+    place: Any
+    blur: Any  # how far a near point may be from the one that was meant
+    fun: Any
+    constraints: Any
+    length: Any
+
+    @classmethod
+    def empty(cls, rows: int, size: int, constraints: int, dtype: Any) -> "Evaluations":
+        points, *measured = Archive.empty(rows, size, constraints, dtype)
+        return cls(points, points, jnp.zeros(rows, jnp.int32), points[:, 0], *measured)
+
+    @property
+    def archive(self) -> Archive:
+        return Archive(self.points, self.fun, self.constraints, self.length)
+
+
+@compiled
+def append(table: Evaluations, batch: Evaluations) -> Evaluations:
+    """The table with the rows of a batch, as far as there is room."""
+    rows, lanes = len(table.fun), jnp.arange(len(batch.fun), dtype=jnp.int32)
+    places: Array = jnp.where(lanes < batch.length, table.length + lanes, rows)
+    columns = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), table[:-1], batch[:-1])
+    return Evaluations._make([*columns, jnp.minimum(table.length + batch.length, rows)])
 
 
 def room_for(length: int, max_evals: Any, columns: int) -> int:
@@ -25,7 +57,7 @@ def room_for(length: int, max_evals: Any, columns: int) -> int:
     return 1 << (max(planned, length, 16) - 1).bit_length()
 
 
-def resized(table: Archive, rows: int) -> Archive:
+def resized(table: Evaluations, rows: int) -> Evaluations:
     """The filled rows of a concrete table, and empty ones after them, in NumPy arrays."""
     length = int(table.length)
 
@@ -33,7 +65,7 @@ def resized(table: Archive, rows: int) -> Archive:
         column = np.asarray(column)[:length]
         return np.pad(column, [(0, rows - length)] + [(0, 0)] * (column.ndim - 1))
 
-    return Archive(*map(padded, table[:3]), np.int32(length))  # type: ignore[arg-type,call-arg]
+    return Evaluations._make([*map(padded, table[:-1]), np.int32(length)])
 
 
 class Table(dict[str, np.ndarray]):

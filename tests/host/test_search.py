@@ -22,7 +22,7 @@ SEARCH = js.Search(DOMAIN, batch_size=4, maximize=True, max_evals=1_202)
 def score(x):
     """7 at mix = (0.7, 0.3, 0) and heat = 380; a run fails below 320."""
     mix, heat = np.asarray(x["mix"]), np.asarray(x["heat"])
-    value = 7 - np.abs(mix - [0.7, 0.3, 0]).sum(-1) - ((heat - 380) / 50) ** 2
+    value = 7 - np.abs(mix - [0.7, 0.3, 0]).sum(-1) - np.square((heat - 380) / 50)
     return np.where(heat < 320, np.nan, value)
 
 
@@ -54,7 +54,7 @@ def test_it_finds_the_optimum_within_the_budget():
     result = SEARCH.result(state)
     assert result.nfev == len(told) == 1_200
     assert result.fun == np.nanmax(told) == score(result.x)
-    assert result.fun == pytest.approx(7, abs=1e-7)
+    assert result.fun == pytest.approx(7, abs=1e-7) and not result.success
 
 
 def test_the_first_point_is_the_centre_and_failures_count_as_worst():
@@ -119,7 +119,7 @@ def test_a_file_of_version_1_opens_whole_and_continues(tmp_path):
         np.testing.assert_array_equal(SEARCH.ask(state)["mix"], stored["plain/asked/mix"])
         SEARCH.save(tmp_path / "again", state)
         with np.load(tmp_path / "again") as again:
-            for name in set(stored) - {"header", "checksum"}:
+            for name in (name for name in stored if name.startswith(("plain", "domain", "limits"))):
                 np.testing.assert_array_equal(again[name], stored[name])
     assert SEARCH.result(advance(state, 300)).fun == pytest.approx(7, abs=1e-6)
 
@@ -154,19 +154,19 @@ def test_an_edited_array_fails_the_checksum(saved):
 
 
 def test_a_newer_file_says_so(saved):
-    header = json.dumps({"format": "jaxopt_simplex.Search", "version": 3})
+    header = json.dumps({"format": "jaxopt_simplex.Search", "version": 4})
     rewrite(saved, header=np.array(header.encode()))
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         SEARCH.load(saved)
 
 
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"domain": DOMAIN | {"heat": js.Box(300, 401)}}, "heat/upper"),
+        ({"domain": DOMAIN | {"mix": js.Simplex(3, total=100)}}, "mix/total"),
         ({"domain": DOMAIN | {"mix": js.Simplex(4)}}, "another domain"),
         ({"domain": DOMAIN | {"heat": js.Box(np.float32(300), 400)}}, "another precision"),
-        ({"batch_size": 5}, "another batch_size"),
+        ({"constraints": js.Constraint(lambda x: x["heat"], 0)}, "another constraints"),
         ({"maximize": False}, "another maximize"),
     ],
 )

@@ -81,7 +81,8 @@ POINT = {"mix": [0.5, 0.5, 0], "heat": 350}
     ("call", "words"),
     [
         (lambda: SEARCH.tell(SEARCH.init(), [1, 2], x=POINT), "1 points, but there are 2"),
-        (lambda: SEARCH.tell(SEARCH.init(), 1, x=POINT | {"heat": 9}), "^x lies outside"),
+        (lambda: SEARCH.tell(SEARCH.init(), 1, x=POINT | {"heat": np.nan}), "^x must be finite"),
+        (lambda: SEARCH.tell(SEARCH.init(), 1, x=POINT | {"mix": [50, 50, 0]}), "its units"),
         (lambda: SEARCH.tell(SEARCH.init(), 1, x=[0.5, 0.5]), "^x must have the structure"),
         (lambda: js.Search(DOMAIN, noisy=True), "needs max_evals"),
         (lambda: js.Search(DOMAIN, constraints=js.Constraint(lambda x: x["mix"], [0, 0])), "shape"),

@@ -1,4 +1,4 @@
-"""Constraints beside a dear function. Cheap JAX ones are known, and the others modelled."""
+"""Constraints beside an expensive function. Cheap JAX ones are known, and the others modelled."""
 
 import dataclasses
 import math
@@ -19,6 +19,7 @@ from ...tasks.constraints import Bounds, limits_among, probes_of
 from ..archive import Archive
 from ..local.quasi_newton import QuasiNewton
 from .inner import descend
+from .repair import Repair
 
 #: The most steps of an inner descent under constraints.
 _STEPS = 300
@@ -64,17 +65,20 @@ class Restrictions:
             seen = seen.at[:, 1:].set(free)
         return limits_among(self.bounds, self.space, seen)
 
-    def nearest(self, limits: Limits, point: Array) -> Array:
-        """`point`, or a nearby one that meets the known constraints if a descent finds one."""
+    def nearest(self, limits: Limits, point: Array, seed: Array | None = None) -> Array:
+        """`point`, or a nearby one that meets the known constraints if Newton's steps find one."""
         if not self.known.any():
             return point
+        repair = Repair(self.space, lambda point: self.at(point) / limits.unit, self._own(limits))
+        return repair(point, jnp.array([5, 6], jnp.uint32) if seed is None else seed)
 
-        def distance(other: Array) -> Array:
-            return jnp.sum((other - point) ** 2) / 2
+    def miss(self, limits: Limits, point: Array) -> Array:
+        """0 if `point` meets the known constraints, and otherwise more."""
+        miss = self._own(limits).violation(self.at(point) / limits.unit)
+        return where(jnp.isnan(miss), jnp.inf, miss)
 
-        limits = only(limits, jnp.asarray(self.known))
-        end = descend_within(self.space, distance, point[None], self.at, limits)
-        return where(end.violation < jnp.inf, end.point, point)
+    def _own(self, limits: Limits) -> Limits:
+        return only(limits, jnp.asarray(self.known))._replace(tolerance=limits.tolerance)
 
 
 def _can_be_known(call: Any, x: PyTree) -> bool:

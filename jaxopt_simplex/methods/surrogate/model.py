@@ -124,8 +124,11 @@ def offsets(
             ~space.boxed | (_counts(space) & wide),
         )
         held = where(amounts, divide(center - space.lower, space.spread), 0)
-        ratio = where(amounts[None], moved, 0) / (knee + held)[None]
-        moved = where(amounts[None], jnp.log1p(ratio) / jnp.log1p(1 / knee), moved)
+        change = where(amounts[None], moved, 0)
+        # An earlier run may lie below today's floor, where the warp is mirrored.
+        above = where(change < -held[None], -held[None], change)
+        warped = jnp.log1p(above / (knee + held)[None]) - jnp.log1p((above - change) / knee)
+        moved = where(amounts[None], warped / jnp.log1p(1 / knee), moved)
     if space.options.any():
         moved = where(jnp.asarray(space.options > 0)[None], (moved != 0).astype(moved.dtype), moved)
     return moved

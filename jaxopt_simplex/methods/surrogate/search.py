@@ -20,8 +20,9 @@ from ...core.penalty import Limits
 from ...core.problem import Problem
 from ...core.space import Space
 from ..archive import Archive
-from ..novelty import Taken, novel
+from ..novelty import Taken
 from . import model
+from .admission import Admission, least_gap
 from .feasibility import Restrictions
 from .proposal import Feasibility, Prospect
 
@@ -33,8 +34,6 @@ _OPENING, _CLOSING = 0.15, 0.7
 #: global model's turns take its deviation for this many times as large, which leads to other
 #: basins. In more variables that leads only to corners, and it gets one turn in three.
 _EXPLORABLE, _BOLD = 8, 2.5
-#: The steps of a fit: on more data than the last one, and on a quarter more.
-_WARM_STEPS, _COLD_STEPS = 8, 30
 #: The flat samples among which the design looks for a feasible one.
 _DESIGN_TRIES = 64
 #: In many variables, most points of the design are drawn this far towards the centre.
@@ -42,7 +41,7 @@ _DRAWN_IN = 0.4
 
 
 class Beliefs(NamedTuple):
-    """What is carried from one proposal to the next. Search files store its arrays by name."""
+    """What is carried from one proposal to the next."""
 
     seed: Array
     start: Array
@@ -61,6 +60,15 @@ def first_beliefs(space: Space, start: Array, seed: Array, noisy: bool) -> Belie
     none, radius = jnp.int32(0), jnp.ones((), start.dtype)
     fitted = jnp.zeros(2, jnp.int32)
     return Beliefs(seed, start, hyper, fitted, none, radius, none > 0, none, none, none)
+
+
+def caught_up(beliefs: Beliefs, told: Array, asked: Array, leader: Array) -> Beliefs:
+    """First beliefs, moved on to where a search with these evaluations might stand."""
+    waited = (told - 1 - leader).astype(beliefs.radius.dtype)
+    radius = jnp.clip(_SHRINK ** (waited / 2), *_RADII)
+    return beliefs._replace(
+        leader=leader, radius=radius, local=asked % 2 == 0, seen=told, asked=asked
+    )
 
 
 def design_size(space: Space) -> int:
@@ -92,6 +100,11 @@ class Surrogate:
     budget: Array
     restrictions: Restrictions | None = None
     noisy: bool = False
+    far: Array | None = None  # rows well outside the domain, which inform but do not lead
+    blur: Array | None = None  # see `Admission`
+    resolution: float = 0  # a proposal differs from every other point by this share: `least_gap`
+    warm_steps: int = 8  # of a fit on more data than the last one
+    cold_steps: int = 30  # and on a quarter more
 
     def limits(self, archive: Archive) -> Limits | None:
         space, restrictions = self.problem.space, self.restrictions
@@ -121,18 +134,25 @@ class Surrogate:
         space, seed = self.problem.space, random.fold(beliefs.seed, beliefs.asked)
         design = jnp.clip(self.budget // 3, 3, design_size(space))
         designing = (count(taken.mask) < design) | (count(archive.sound) < 2)
-        first_best = best_of(*standing(self.problem, limits, archive))
+        first_best = best_of(*self._standing(limits, archive))
         beliefs, point = loops.cond(
             designing,
             lambda: (beliefs._replace(leader=first_best), self._flat(beliefs, limits, taken, seed)),
             lambda: self._modelled(beliefs, archive, limits, taken, seed),
         )
-        if self.restrictions is not None and limits is not None:
-            point = self.restrictions.nearest(limits, point)
-        fresh = jnp.array(True)
-        if not self.noisy:
-            point, fresh = novel(space, taken, point, random.fold(seed, 3))
+        gap = least_gap(space, point, self.resolution) if self.resolution else None
+        # Under noise a repeat says something new.
+        taken = taken._replace(mask=taken.mask & (not self.noisy))
+        admission = Admission(space, self.restrictions, limits, self.blur)
+        point, fresh = admission.admit(point, taken, random.fold(seed, 3), gap)
         return beliefs._replace(seen=archive.length, asked=beliefs.asked + 1), point, fresh
+
+    def _standing(self, limits: Limits | None, archive: Archive) -> tuple[Array, Array]:
+        """`standing`, in which a far row trails every other, unless there is no other."""
+        objective, violation = standing(self.problem, limits, archive)
+        if self.far is None:
+            return objective, violation
+        return objective, where(self.far & jnp.any(archive.sound & ~self.far), jnp.inf, violation)
 
     def _flat(self, beliefs: Beliefs, limits: Limits | None, taken: Taken, seed: Array) -> Array:
         """The start, and then points that cover the window; feasible ones, if that is known."""
@@ -154,13 +174,15 @@ class Surrogate:
         self, beliefs: Beliefs, archive: Archive, limits: Limits | None, taken: Taken, seed: Array
     ) -> tuple[Beliefs, Array]:
         space = self.problem.space
-        objective, violation = standing(self.problem, limits, archive)
+        objective, violation = self._standing(limits, archive)
         best = beliefs.leader if self.noisy else best_of(objective, violation)
         beliefs = self._take_turn(beliefs, archive.length, best)
-        sample, rows = self._sample(beliefs, archive, taken, row(archive.points, best), seed)
+        center = row(archive.points, best)
+        center = center if self.far is None else space.project(center)
+        sample, rows = self._sample(beliefs, archive, taken, center, seed)
         which = beliefs.local.astype(jnp.int32)
         cold = 4 * archive.length > 5 * beliefs.fitted[which]
-        steps = where(cold, _COLD_STEPS, _WARM_STEPS).astype(jnp.int32)
+        steps = where(cold, self.cold_steps, self.warm_steps).astype(jnp.int32)
         further = archive.length == beliefs.fitted[which]
         steps = where(further, 0, steps)
         sound = sample.told & archive.sound[rows]
