@@ -2,6 +2,7 @@
 
 import math
 import time
+import weakref
 from collections.abc import Sequence
 from concurrent import futures
 from typing import Any, NamedTuple
@@ -13,9 +14,12 @@ from ..core.arrays import PyTree
 from ..core.checks import unmasked
 from ..staging.tracing import flat_residuals
 from .black_box import BlackBox, workers_of
+from .timeout import TimedOut, within
 
 #: The lane of one point, or the lanes of a stack.
 Lanes = Any
+#: For each executor, the calls that even their worker could not give up.
+_stuck: weakref.WeakKeyDictionary[Any, list[futures.Future[Any]]] = weakref.WeakKeyDictionary()
 
 
 class Function(NamedTuple):
@@ -33,15 +37,26 @@ class Function(NamedTuple):
         value, name, shape = unmasked(returned), self.name, lead + self.shape
         if value.dtype.kind not in "fiub":
             raise TypeError(f"{name} must return real numbers, not {returned!r:.60}.")
+        if not value.ndim and not lead and np.isnan(value):  # one NaN marks a failed run
+            return np.full(math.prod(shape), np.nan)
         if value.size != math.prod(shape) or (value.ndim > 1 and value.shape[: len(lead)] != lead):
-            hint = (
-                ""
-                if name in ("fun", "residuals")
-                else " A black-box constraint takes its shape from its bounds."
-            )
+            hint = " A black-box constraint takes its shape from its bounds."
+            hint = hint if name.startswith("constraints") else ""
             each = ", a value for each point of the stack" if lead else ""
             raise ValueError(f"{name} must return shape {shape}{each}, not {value.shape}.{hint}")
         return value.reshape(*lead, -1)
+
+
+def call_once(box: BlackBox, x: PyTree, args: tuple[Any, ...]) -> Any:
+    """What a black box returns on this thread, where a shape has to be learned from it."""
+    if box.timeout is None:
+        return box.fun(x, *args)
+    if isinstance(returned := within(box.timeout, box.fun, x, *args), TimedOut):
+        raise TimeoutError(
+            "The black box's first call, which shows how many values it returns, took longer than "
+            f"its timeout of {box.timeout:g} s. Raise that, or begin elsewhere."
+        )
+    return returned
 
 
 class Batch:
@@ -49,6 +64,9 @@ class Batch:
 
     The functions are called point by point, so that a batch cut short has whole evaluations.
     """
+
+    #: The seconds, past twice its timeout, after which a call's worker is taken to be stuck.
+    grace = 30.0
 
     def __init__(
         self, functions: Sequence[Function], structure: Any, leaves: list[Any], wanted: np.ndarray
@@ -63,15 +81,20 @@ class Batch:
         self._pending: dict[futures.Future[Any], tuple[int, Lanes]] = {}
         self._error: BaseException | None = None
         self._fresh = True
+        self._deadline: float | None = None
+        self._cut_short = False
+        self._heard = 0.0  # when a call last began or ended
 
     def run(self, deadline: float | None = None) -> bool:
         """Make the calls that are left, and say whether there was time for all.
 
         After the first point, none is begun past the `deadline`, and one that has begun is ended.
+        But one with a timeout is not waited for then, and counts as failed.
         """
         fresh, self._fresh, box = self._fresh, False, self.functions[0].box
         if fresh and len(self.functions) == 1 and not (box.executor or box.vectorized):
             return self._run_plainly(deadline)
+        self._deadline, self._heard, self._cut_short = deadline, time.monotonic(), False
         self._collect(0)  # calls that outlasted a Ctrl-C; any that failed are made again
         self._failed, self._error, in_time = [], None, False
         try:
@@ -85,7 +108,7 @@ class Batch:
             raise
         if self._error is not None:
             raise self._error
-        return in_time
+        return in_time and not self._cut_short
 
     def give_up(self) -> None:
         """Count the calls that failed as NaN."""
@@ -143,8 +166,9 @@ class Batch:
             parts = [stack] if workers == 1 else np.array_split(stack, min(workers, len(stack)))
         for lanes in parts:
             if box.executor:
-                future = box.executor.submit(box.fun, self._point(lanes), *args)
-                self._pending[future] = index, lanes
+                timed = () if box.timeout is None else (within, box.timeout)
+                future = box.executor.submit(*timed, box.fun, self._point(lanes), *args)
+                self._pending[future], self._heard = (index, lanes), time.monotonic()
                 continue
             if index == 0:
                 self.called[lanes] = True
@@ -156,7 +180,8 @@ class Batch:
 
     def _store(self, index: int, lanes: Lanes, returned: Any) -> None:
         lead = getattr(lanes, "shape", ())
-        self.values[index][lanes] = self.functions[index].checked(returned, lead)
+        if not isinstance(returned, TimedOut):
+            self.values[index][lanes] = self.functions[index].checked(returned, lead)
         self._settled[index, lanes] = True
 
     def _collect(self, most: float) -> None:
@@ -164,8 +189,42 @@ class Batch:
         until = futures.FIRST_COMPLETED if most else futures.ALL_COMPLETED
         while len(self._pending) > most:
             # Without a timeout, Ctrl-C would not end the wait on Windows.
-            futures.wait(self._pending, 1, until)
+            left = 0 if self._deadline is None else self._deadline - time.monotonic()
+            futures.wait(self._pending, left if 0 < left < 1 else 1, until)
             self._take_finished()
+            self._drop_overdue()
+
+    def _drop_overdue(self) -> None:
+        """Stop waiting for calls with a timeout, at the deadline or if their workers are stuck.
+
+        A worker keeps its own time, which it cannot do under a call that holds Python's lock.
+        """
+        now = time.monotonic()
+        late, silence = self._deadline is not None and now >= self._deadline, now - self._heard
+        for future, (index, lanes) in list(self._pending.items()):
+            box = self.functions[index].box
+            if box.timeout is None:
+                continue
+            if late:
+                self._cut_short = True
+                # Dask would cancel a running call too, but it does not show which are running.
+                begun = not future.cancel()
+            elif silence < 2 * box.timeout + self.grace:
+                continue
+            elif begun := future.running():
+                _stuck.setdefault(box.executor, []).append(future)
+                self._heard = now
+            elif self._heard < now and _all_stuck(box.executor):
+                future.cancel()
+                self._error = self._error or TimeoutError(
+                    "Every worker is stuck in a call that its timeout could not end. End those "
+                    "workers, and give the black box's resume() a new executor."
+                )
+            else:
+                continue
+            self.called[lanes] |= begun and index == 0
+            self._settled[index, lanes] = begun
+            del self._pending[future]
 
     def _take_finished(self) -> None:
         for future in [future for future in self._pending if future.done()]:
@@ -182,8 +241,14 @@ class Batch:
                 self._failed.append((index, lanes))
                 self._error = self._error or error
             del self._pending[future]
+            self._heard = time.monotonic()
 
     def _abandon(self) -> None:
         """At Ctrl-C, keep what has returned and wait for nothing. `run` takes up what goes on."""
         self._take_finished()
         self._pending = {future: at for future, at in self._pending.items() if not future.cancel()}
+
+
+def _all_stuck(executor: Any) -> bool:
+    stuck = sum(not future.done() for future in _stuck.get(executor, ()))
+    return stuck >= (workers_of(executor) or math.inf)
