@@ -26,6 +26,7 @@ from ..tasks.constraints import as_constraints
 from ..tasks.inputs import as_budget, as_key, as_optional_number, as_starts
 from . import functions, search_file, search_rebuild, search_table
 from .black_box import rounded
+from .functions import copied
 from .search_steps import SearchState, Steps
 from .search_table import INSIDE, Evaluations
 
@@ -96,25 +97,25 @@ class Search:
                 raise TypeError(f"{name} must be True or False, not {flag!r:.60}.")
         assign(
             self,
-            domain=_copied(self.domain),
+            domain=copied(self.domain),
             batch_size=whole("batch_size", batch),
             maximize=bool(self.maximize),
             max_evals=as_budget(self.max_evals),
-            f_target=_copied(as_optional_number("f_target", self.f_target)),
+            f_target=copied(as_optional_number("f_target", self.f_target)),
             constraints=as_constraints(self.constraints),
             noisy=bool(self.noisy),
         )
-        assign(self, _steps=_copied(self._prepared()))
+        assign(self, _steps=copied(self._prepared()))
         enforce(self._steps.rules())
 
     def init(self, key: Any = 0, x0: Any = None) -> SearchState:
         """The first state. The first point asked for is `x0`, or else the domain's centre."""
-        start = _copied(as_starts(x0, self.domain))
+        start = copied(as_starts(x0, self.domain))
         if start is not None and len(jax.tree.leaves(start)[0]) != 1:
             raise ValueError(
                 "x0 must be one start, not a stack. For several searches use jax.vmap."
             )
-        state = self._steps.begin(as_key(_copied(key)), start)
+        state = self._steps.begin(as_key(copied(key)), start)
         state = state._replace(table=self._empty_table())
         return self._steps.refill(state, np.zeros(self.batch_size, bool))
 
@@ -133,7 +134,7 @@ class Search:
         outside the domain is learned from, but is never the result.
         """
         self._checked(state)
-        values, batch = _copied(self._as_values(values, x is None)), self.batch_size
+        values, batch = copied(self._as_values(values, x is None)), self.batch_size
         if not len(values):
             return state
         points = None if x is None else self._as_points(x, len(values))
@@ -367,8 +368,3 @@ class Search:
 
 def _bare(state: SearchState) -> SearchState:
     return state._replace(table=None)
-
-
-def _copied(tree: PyTree) -> PyTree:
-    """`tree` with its own NumPy arrays: JAX reads one in place, even after a call has returned."""
-    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)

@@ -278,7 +278,7 @@ class Steps:
     @compiled
     def result(self, state: SearchState) -> Result:
         problem, ledger, outcome = self._standing(state)
-        copy = summarise(problem, ledger, outcome, self.bounds)
+        copy = summarise(problem, ledger, outcome, self.bounds, self.calls)
         # With no value inside the domain, all that can be offered is a point without one.
         outside = (copy.best.value == jnp.inf) & (state.outsider.value < jnp.inf)
         offer = open_ledger(state.outsider.nearest, state.nfev, ledger.goal, self.width).best

@@ -62,9 +62,7 @@ def test_private_state_that_does_not_fit_is_rebuilt(tmp_path, change):
         arrays = {name: stored[name] for name in stored if name != "checksum"}
     if change == "release":
         header = json.loads(arrays["header"].item()) | {"release": "0.0.1"}
-        arrays |= {
-            n: np.zeros_like(a) for n, a in arrays.items() if n.startswith("state/")
-        }
+        arrays |= {n: np.zeros_like(a) for n, a in arrays.items() if n.startswith("state/")}
         arrays["header"] = np.array(json.dumps(header).encode())
     else:
         arrays = {name.replace("state/runs", "state/swarm"): a for name, a in arrays.items()}
