@@ -1,0 +1,1 @@
+"""Pareto fronts of several objectives, built on the solver."""
