@@ -60,10 +60,13 @@ def plan_for(domain: PyTree, budget: Any, batch: int | None) -> Plan | None:
         return None
     if not 0 < dim <= _MOST_VARIABLES or (batch or 1) > _WIDEST:
         return None
-    # A proposal takes time as the cube of the rows, so they are few more than fix a quadratic.
-    needed = min(budget, max((dim + 1) * (dim + 2) // 2 + 3 * dim, 96))
-    rows = next((rows for rows in (64, 96, 128) if rows >= needed), MOST_ROWS)
-    return Plan(rows, bool(budget > _capacity(dim) // 2))
+    return Plan(rows_for(dim, budget), bool(budget > _capacity(dim) // 2))
+
+
+def rows_for(dim: int, evaluations: int) -> int:
+    """A proposal takes time as the cube of the rows, so they are few more than fix a quadratic."""
+    needed = min(evaluations, max((dim + 1) * (dim + 2) // 2 + 3 * dim, 96))
+    return next((rows for rows in (64, 96, 128) if rows >= needed), MOST_ROWS)
 
 
 class _Rounds(NamedTuple):
