@@ -28,7 +28,7 @@ from ..tasks.constraints import Constraint
 from ..tasks.inputs import seed_of
 from .problem import Goals
 from .result import Front, conclude
-from .selection import Found, Frame, distances, farthest_first, front_of, usual_scale
+from .selection import Found, Frame, along_curve, distances, farthest_first, front_of, usual_scale
 
 
 @jax.tree_util.register_static
@@ -37,7 +37,7 @@ class Descents:
     """The settings, and the search."""
 
     max_evals: int | None
-    rounds: int = 4
+    rounds: int = 5
     sharpness: float = 200  # of the maximum, where the front is 1 across
     samples: int = 64  # that give the objectives their first scales
     candidates: int = 12  # reference points for each descent, of which the most isolated is taken
@@ -114,10 +114,13 @@ class Descents:
         self, goals: Goals, frame: Frame, reference: Array, start: PyTree, key: Array
     ) -> tuple[Found, Array]:
         def height(fun: Array) -> Array:
-            return jax.nn.logsumexp(self.sharpness * (frame(fun) - reference)) / self.sharpness
+            return self._height(frame(fun) - reference)
 
         budget = self.budgets(goals)[1]
         return _solve(goals, height, x0=start, key=key, method=LocalDescent(), max_evals=budget)
+
+    def _height(self, above: Array) -> Array:
+        return jax.nn.logsumexp(self.sharpness * above, axis=-1) / self.sharpness
 
     def _plan(
         self,
@@ -137,16 +140,31 @@ class Descents:
         reached, aimed = _level(y), _level(frame(aims))
         short, apart = jnp.linalg.norm(aimed - reached, axis=1), distances(pool, aimed)
         apart = jnp.maximum(apart - short[None], self.holes * apart)
-        room = jnp.fmin(distances(pool, reached), apart)
+        # But it has only been trapped, if another point is better for that reference.
+        rivals = self._height(y[None] - aimed[:, None])
+        least = jnp.min(rivals, axis=1, where=front[None], initial=jnp.inf)
+        trusted = jnp.diagonal(rivals) <= least + 1e-5
+        room = jnp.minimum(distances(pool, reached), where(trusted[None], apart, jnp.inf))
         room = jnp.min(room, axis=1, where=front[None], initial=1)
         chosen = farthest_first(pool, room, self.lanes(goals) - objectives)[0]
         # Only one objective counts, where the others' references are so high.
         ends = 3 * (1 - jnp.eye(objectives, dtype=goals.dtype))
-        references = jnp.concatenate([ends, pool[chosen]])
-        heights = jnp.max(y[None] - references[:, None], axis=-1)
+        references, starts = jnp.concatenate([ends, pool[chosen]]), starts[chosen]
         violation = where(found.sound, found.violation, jnp.inf)
+        heights = self._height(y[None] - references[:, None])
         best = points[jax.vmap(best_of, (0, None))(heights, violation)]
-        starts = best.at[objectives:].set(where(fresh, starts[chosen], best[objectives:]))
+        starts = best.at[objectives:].set(where(fresh, starts, best[objectives:]))
+        if objectives == 2:
+            # The last two rounds aim at the very places that are wanted. Each is displaced by the
+            # smoothing as its neighbours were.
+            before, after, share = along_curve(y, front, goals.points)
+            aimed = where(short[:, None] < 10 / self.sharpness, aimed, reached)
+            even, near = (
+                a[before] + share[:, None] * (a[after] - a[before]) for a in (aimed, points)
+            )
+            last, own = (number >= self.rounds - 2) & ~fresh, slice(-goals.points, None)
+            references = where(last, references.at[own].set(even), references)
+            starts = where(last, starts.at[own].set(space.project(near)), starts)
         return references, space.decode(starts)
 
     def _candidates(
@@ -184,9 +202,10 @@ class Descents:
         pool = where(opening, flat / flat.sum(axis=1, keepdims=True), pool)
         # The aim is a little beyond the edge, since a smooth maximum stops short.
         edge = (pool == pool.min(axis=1, keepdims=True)) & (luck[4] < self.edges)[:, None]
-        pool = _level(where(edge, -6 / self.sharpness, pool))
+        beyond = -6 / self.sharpness
+        pool = jnp.clip(where(edge, beyond, pool), beyond, 1 if y.shape[1] == 2 else None)
         starts = where(opening, space.sample(random.fold(seed, 3), size), crosses)
-        return pool, starts, opening | (number == 1)
+        return _level(pool), starts, opening | (number == 1)
 
 
 def _level(y: Array) -> Array:

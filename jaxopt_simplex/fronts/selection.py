@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import argmin, by_precision, eps, row, where
+from ..core.arrays import argmin, by_precision, divide, eps, row, where
 
 
 class Found(NamedTuple):
@@ -98,11 +98,29 @@ def farthest_first(y: Array, room: Array, count: int) -> tuple[Array, Array]:
     return lax.scan(pick, room, length=count)[1]
 
 
+def along_curve(y: Array, among: Array, count: int) -> tuple[Array, Array, Array]:
+    """Equal steps along a front of two objectives, where a break in it counts as one step.
+
+    Each place is given by the rows before and after it, and its share of the way between them.
+    """
+    order, members = jnp.argsort(where(among, y[:, 0], jnp.inf)), jnp.sum(among, dtype=jnp.int32)
+    inner = jnp.arange(1, len(y), dtype=jnp.int32) < members
+    steps = where(inner, jnp.linalg.norm(jnp.diff(y[order], axis=0), axis=1), 0)
+    for _ in range(4):
+        steps = jnp.minimum(steps, steps.sum() / (count - 1))
+    reached = jnp.cumsum(steps)
+    marks = jnp.linspace(0, reached[-1], count, dtype=y.dtype)
+    before = jnp.clip(jnp.searchsorted(reached, marks), 0, jnp.maximum(members - 2, 0))
+    share = 1 - divide(reached[before] - marks, steps[before])
+    return order[before], order[before + 1], jnp.clip(share, 0, 1)
+
+
 def spread_evenly(y: Array, among: Array, count: int, sweeps: int = 6) -> tuple[Array, Array]:
     """`count` rows, and the mask of those that are real: distinct rows `among`.
 
-    They hold the best in each column, and are then exchanged to lower their Riesz energy (Hardin
-    and Saff, "Discretizing manifolds via minimum energy points").
+    They hold the best in each column. Along a curve they are at equal steps if there are enough.
+    Otherwise they are exchanged to lower their Riesz energy (Hardin and Saff, "Discretizing
+    manifolds via minimum energy points").
     """
     y, columns = where(among[:, None], y, 0), y.shape[1]
     ends = argmin(where(among[None], y.T, jnp.inf))
@@ -126,4 +144,10 @@ def spread_evenly(y: Array, among: Array, count: int, sweeps: int = 6) -> tuple[
         return (rows.at[slot].set(new), terms.at[slot].set(energy(new[None])[0])), None
 
     slots = jnp.tile(jnp.arange(count, dtype=jnp.int32), sweeps)
-    return lax.scan(exchange, (rows, energy(rows)), slots)[0][0], real
+    rows = lax.scan(exchange, (rows, energy(rows)), slots)[0][0]
+    if columns > 2:
+        return rows, real
+    before, after, share = along_curve(y, among, count)
+    even = where(share < 0.5, before, after).astype(rows.dtype)
+    distinct = jnp.all(jnp.linalg.norm(jnp.diff(y[even], axis=0), axis=1) > same)
+    return where(distinct & real.all(), even, rows), real

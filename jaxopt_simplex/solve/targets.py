@@ -12,7 +12,7 @@ from jax import Array
 
 from ..core import random
 from ..core.arrays import PyTree, eps, where
-from ..core.checks import all_hold, enforce, float_dtype, is_traced, on_host, real, unmasked
+from ..core.checks import all_hold, enforce, float_dtype, is_traced, real, unmasked
 from ..core.ledger import rounding
 from ..core.misses import Misses
 from ..core.result import Result
@@ -89,8 +89,8 @@ def several_targets(fit: Callable[..., Result], **given: Any) -> Result:
         if not is_traced(budget) and budget < reserve + 2:
             raise ValueError(f"With these targets, max_evals must be at least {reserve + 2}.")
         given["max_evals"] = budget - reserve
-    xp, target = on_host(target)
-    xp, target = (xp if boxed else jnp), target.astype(dtype)
+    xp: Any = np if boxed else jnp
+    target = xp.asarray(target, dtype)
     size = xp.abs(jax.lax.stop_gradient(target) if xp is jnp else target).ravel()
     if tol is None:
         # A target of 0 has no size of its own.

@@ -44,6 +44,7 @@ def points(trials):
     return [tuple(sorted(trial.params.items())) for trial in trials]
 
 
+@pytest.mark.slow
 def test_a_study_with_every_kind_of_parameter_and_of_trial():
     def objective(trial):
         loss = recipe(trial)
