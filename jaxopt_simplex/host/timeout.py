@@ -54,5 +54,6 @@ def within(seconds: float, fun: Callable[..., Any], *args: Any) -> Any:
         return outcome.result()
     # A loop in Python would otherwise take a share of the interpreter for ever.
     stop = ctypes.pythonapi.PyThreadState_SetAsyncExc
-    stop(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+    if thread.is_alive():
+        stop(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
     return TimedOut()

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, RandomSampler
@@ -67,7 +68,8 @@ class Sampler(BaseSampler):
         others = _trials(study, trial)
         attributes = (pair for other in others for pair in other.system_attrs.items())
         simplexes = {k.removeprefix(SIMPLEX): v for k, v in attributes if k.startswith(SIMPLEX)}
-        variables = Variables(search_space, simplexes)
+        with jax.enable_x64(True):  # where an Integer may pass 2**24
+            variables = Variables(search_space, simplexes)
         if not variables.names:
             return {}
         fixed = trial.system_attrs.get("fixed_params", {})

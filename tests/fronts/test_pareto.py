@@ -81,6 +81,18 @@ def test_three_objectives_on_a_simplex_under_a_constraint_in_float32_and_vmap(fl
     assert w[:, 0].max() <= 0.5 + 1e-5 and fronts.fun.dtype == np.float32
 
 
+@pytest.mark.slow
+def test_descents_on_integers_options_and_a_free_variable():
+    def fun(x):
+        waste = (x["free"] - 5) ** 2 + (x["size"] - 0.5) ** 2
+        return jnp.stack([x["n"].astype(float), waste - jnp.sqrt(x["n"].astype(float))])
+
+    domain = {"n": js.Integer(1, 6), "size": js.Choice([2.0, 0.5]), "free": js.Unbounded(0.0)}
+    front = js.pareto(fun, domain, points=8)
+    assert front.count == 6 and front.x["n"][:6].tolist() == [1, 2, 3, 4, 5, 6]
+    np.testing.assert_allclose(front.fun[:6, 1], -np.sqrt(np.arange(1, 7)), atol=1e-4)
+
+
 def test_a_black_box_with_options_and_a_constraint_against_enumeration():
     prices, calls = {"tin": 1.0, "steel": 2.5, "gold": 20.0}, []
 

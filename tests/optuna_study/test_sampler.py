@@ -95,6 +95,12 @@ def test_a_small_space_is_not_repeated():
     np.testing.assert_allclose(sorted(t.value for t in study.trials), np.linspace(0, 1, 11))
 
 
+def test_integers_beyond_float32(float32):
+    study = optuna.create_study(sampler=Sampler(0))
+    study.optimize(lambda trial: trial.suggest_int("seed", 0, 2**40), n_trials=4)
+    assert len({trial.value for trial in study.trials}) == 4 and study.trials[-1].value > 2**24
+
+
 def test_suggest_is_flat_and_keeps_limits_with_another_sampler():
     sparse = js.Simplex(4, max_nonzero=2, min_if_used=0.2)
     domain = {
