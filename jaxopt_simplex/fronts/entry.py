@@ -135,7 +135,7 @@ def _each(flags: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(flags, shape)
 
 
-def _count_objectives(box: BlackBox, domain: PyTree, args: tuple[Any, ...]) -> tuple[int, ...]:
+def _count_objectives(box: Any, domain: PyTree, args: tuple[Any, ...]) -> tuple[int, ...]:
     if is_traced(domain, args):
         raise TypeError(
             "With a traced domain or args, pareto cannot call a black box to count its "

@@ -119,7 +119,7 @@ def _call_back(
     domain: PyTree, pairs: list[tuple[Any, Any]], xs: PyTree, wanted: Any, args: tuple[Any, ...]
 ) -> list[Any]:
     """Numbers cross as raw words: the thread that JAX calls back on may not have x64 enabled."""
-    parts, (leaves, structure) = parts_of(domain)[0], jax.tree.flatten(xs)
+    (parts, structure), leaves = parts_of(domain), jax.tree.leaves(xs)
     if is_traced([part for part in parts if isinstance(part, Choice)]):
         raise TypeError("A black box cannot take a Choice with traced options. Give a list.")
     # Bounds may be traced, and only the kinds of the parts matter.

@@ -59,13 +59,13 @@ class Record(NamedTuple):
     told: PyTree
     values: np.ndarray
     constraints: np.ndarray
-    nfev: np.ndarray  # more than the rows, if some were lost
+    nfev: Any  # more than the rows, if some were lost
     asked: PyTree
     x: PyTree
     fun: np.ndarray
-    constraints_at_x: np.ndarray
+    constraints_at_x: Any
     start: PyTree
-    repeats_from: np.ndarray  # under noise, the first row that measures x afresh; or -1
+    repeats_from: Any  # under noise, the first row that measures x afresh; or -1
 
 
 class Contents(NamedTuple):

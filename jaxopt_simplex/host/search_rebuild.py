@@ -35,7 +35,8 @@ def rebuilt(steps: Steps, record: Record, new_limits: bool) -> SearchState:
         leader = leader if steps.noisy and table.place[leader] != search_table.FAR else best[0]
     # The repeats of a noisy search count only while their point still leads.
     repeats_from = record.repeats_from if leader == _row_of_best(record) else -1
-    state = state._replace(nfev=np.int32(record.nfev), repeats_from=np.int32(repeats_from))
+    counts: Any = np.int32(record.nfev), np.int32(repeats_from)
+    state = state._replace(nfev=counts[0], repeats_from=counts[1])
     _, _, points, place, _ = jax.device_get(steps.locate(state.start, record.asked))
     kept = np.flatnonzero(place == INSIDE)[: steps.batch]
     asked = points[np.pad(kept, (0, steps.batch - len(kept)))]

@@ -302,7 +302,9 @@ class Steps:
 
     def _limits(self, space: Space, table: Evaluations) -> Limits | None:
         restrictions = self._restrictions(space)
-        return restrictions and restrictions.limits(table.archive, design_size(space))
+        if restrictions is None:
+            return None
+        return restrictions.limits(table.archive, design_size(space))
 
     def _ledger(self, state: SearchState, goal: Any = -jnp.inf) -> Ledger:
         point = state.best.point

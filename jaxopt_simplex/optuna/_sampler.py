@@ -168,7 +168,7 @@ def _repeats(row: np.ndarray, others: list[FrozenTrial], variables: Variables) -
 
     complete = {t.number: unused(t) for t in others if t.state == TrialState.COMPLETE}
     complete = {number: mask for number, mask in complete.items() if not all(mask)}
-    masks = np.array([*{*complete.values()}] or [[False] * len(row)])
+    masks = np.array([*{*complete.values()}] or [(False,) * len(row)])
     return any(
         np.any(np.all((row == _row(t, variables)) | complete.get(t.number, masks), axis=-1))
         for t in others

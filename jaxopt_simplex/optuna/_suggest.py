@@ -34,7 +34,7 @@ def suggest(trial: BaseTrial, name: str, domain: PyTree) -> PyTree:
     parts_of(domain)
 
     def one(path: Any, part: Domain) -> Any:
-        own = ".".join([name, *(jax.tree_util.keystr([key], simple=True) for key in path)])
+        own = ".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
         if isinstance(part, Simplex):
             return _mixture(trial, own, part)
         return _option(trial, own, part) if isinstance(part, Choice) else _numbers(trial, own, part)
@@ -65,7 +65,7 @@ def _numbers(trial: BaseTrial, name: str, part: Domain) -> Any:
 
 
 def _mixture(trial: BaseTrial, name: str, simplex: Simplex) -> np.ndarray:
-    limits = {
+    limits: dict[str, Any] = {
         field: None if (limit := getattr(simplex, field)) is None else np.asarray(limit).tolist()
         for field in ("n", "lower", "upper", "total", "max_nonzero", "min_if_used")
     }

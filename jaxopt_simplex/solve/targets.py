@@ -224,7 +224,7 @@ def _relayed(
     except BaseException as error:
         if (partial := inner.last_result) is not None:
             # The values at x would take another call of a function that has just failed.
-            unknown = np.full(inner.fun.target.shape, np.nan)  # type: ignore[attr-defined]
+            unknown: Any = np.full(inner.fun.target.shape, np.nan)  # type: ignore[union-attr]
             box.last_result = dataclasses.replace(_plain(partial), fun=unknown)
             box._resume = inner._resume and resume
             if getattr(error, "result", None) is partial:

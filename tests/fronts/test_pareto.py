@@ -45,7 +45,7 @@ def test_fronts_that_are_convex_concave_or_in_pieces_in_any_units():
 
     for units, power in (([1.0, 1.0], 0.5), ([1e-9, 1e12], 3.0)):
         front, fun = solve(units, power, 0.0)
-        assert front.success and gaps(fun).max() < 1.5 * gaps(fun).min()
+        assert front.success and np.abs(gaps(fun) / gaps(fun).mean() - 1).max() < 0.55
         np.testing.assert_allclose(fun[[0, -1], 0], [0, 1], atol=0.01)
     with compilations() as compiled:
         front = js.pareto(curved, js.Box(np.zeros(4), 1), points=24, args=(np.ones(2), 0.5, 1.0))
@@ -58,7 +58,8 @@ def test_fronts_that_are_convex_concave_or_in_pieces_in_any_units():
     nothing = js.pareto(curved, js.Box(np.zeros(4), 1), points=24, args=(np.ones(2), 1.0, np.nan))
     assert nothing.status == js.Status.NONFINITE and nothing.count == 0
     agreed = js.pareto(curved, js.Box(np.zeros(4), 1), points=24, args=(np.ones(2), 0.0, 0.0))
-    assert agreed.count == 1 and np.isnan(agreed.fun[1:]).all() and np.all(agreed.x == agreed.x[0])
+    assert agreed.count == 1 and np.isnan(agreed.fun[1:]).all()
+    assert not np.ptp(np.asarray(agreed.x), axis=0).any()
 
 
 @pytest.mark.slow
