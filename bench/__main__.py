@@ -27,6 +27,8 @@ SUITES = (
     "ablation",
     "paper",
     "portfolio",
+    "fronts",
+    "studies",
     "blend",
     "batch",
     "overheads",

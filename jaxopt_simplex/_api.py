@@ -7,6 +7,7 @@ from .core.status import Status
 from .defaults.local_descent import LocalDescent
 from .domains.choice import Choice
 from .domains.declare import Box, Integer, Simplex, Unbounded
+from .fronts.entry import pareto
 from .host.black_box import black_box
 from .host.search import Search
 from .interop.scipy_method import scipy_method
@@ -49,5 +50,6 @@ __all__ = [
     "least_squares",
     "maximize",
     "minimize",
+    "pareto",
     "scipy_method",
 ]

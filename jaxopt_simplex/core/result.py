@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import PyTree
+from .misses import Misses
 from .status import ADVICE, Status
 
 _NOISE_SEEN = (
@@ -59,6 +60,7 @@ class Result:
         fun_stderr: With `noisy=True`, the standard error of `fun`, which is then a mean.
         noise_seen: For a black box without it, whether one point was seen to have two values.
         hits: How many of a default's independent descents ended at `x`, or at its value.
+        misses: With constraints or several targets, by how much `x` misses each.
     """
 
     x: PyTree
@@ -75,13 +77,15 @@ class Result:
     fun_stderr: Any = None
     noise_seen: Any = None
     hits: Array | None = None
+    misses: Misses | None = None
 
     @property
     def message(self) -> str:
         """The status in words, with advice; for a batch, a line for each status in it."""
         codes = np.asarray(self._concrete("message").status)
         if not codes.ndim:
-            return ADVICE[Status(int(codes))] + self._evidence() + self._on_noise()
+            missed = "" if self.misses is None else self.misses.describe()
+            return ADVICE[Status(int(codes))] + missed + self._evidence() + self._on_noise()
         kinds = zip(*np.unique(codes, return_counts=True), strict=True)
         lines = (f"{n} of {codes.size}: {ADVICE[Status(code)]}" for code, n in kinds)
         return "\n".join(lines) + self._on_noise()
@@ -100,6 +104,8 @@ class Result:
         larger of 1 and the array's largest magnitude over the restarts.
         """
         values = np.asarray(self._concrete("distinct()").restart_fun)
+        if np.ndim(self.fun) > np.ndim(self.status):
+            raise ValueError("distinct() ranks by one value. With several targets, read restart_x.")
         if values.ndim != 1:
             raise ValueError(
                 "distinct() is for one solve, and this result is a batch. "

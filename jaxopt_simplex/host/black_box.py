@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.result import Result
+from .timeout import as_timeout
 
 
 class BlackBox:
@@ -19,6 +20,7 @@ class BlackBox:
         self, fun: Callable[..., Any], vectorized: bool, executor: Any = None, jac: Any = None
     ) -> None:
         self._given, self._jac, self.vectorized, self.executor = fun, jac, vectorized, executor
+        self.timeout: float | None = None
         #: The value alone; and the value with its derivatives, if there is a `jac`.
         self.fun = _ValueOf(fun) if jac is True else fun
         self.both = None if jac is None else _Both(fun, jac)
@@ -50,6 +52,7 @@ class BlackBox:
         if not isinstance(other, BlackBox):
             return False
         same = self.vectorized == other.vectorized and self.executor is other.executor
+        same &= self.timeout == other.timeout
         pairs = (self._given, other._given), (self._jac, other._jac)
         return same and all(a is b or (a == b) is True for a, b in pairs)
 
@@ -94,6 +97,7 @@ def black_box(
     jac: Callable[..., Any] | bool | None = None,
     vectorized: bool = False,
     executor: Executor | None = None,
+    timeout: float | None = None,
 ) -> BlackBox:
     """Wrap a NumPy function, or any other Python one, as an objective or a constraint.
 
@@ -101,7 +105,8 @@ def black_box(
     its gradient or Jacobian, or True if `fun` returns that after its value. With
     `vectorized=True` it gets a stack of points along a new first axis and returns their values.
     With an `executor` of `concurrent.futures`, the points of a batch are evaluated side by side,
-    and the default's batches are as wide as it has workers.
+    and the default's batches are as wide as it has workers. There a call that takes more than
+    `timeout` seconds counts as failed, and does not hold up `max_seconds`.
 
     An exception, Ctrl-C included, stops the search and is raised again with the `Result` so far
     as its `result` attribute, which is also the wrapper's `last_result`. The wrapper's `resume()`
@@ -118,7 +123,9 @@ def black_box(
         raise TypeError(f"jac must be a function, True or None, not {jac!r:.60}.")
     if isinstance(fun, BlackBox):
         fun, jac = (fun._given, fun._jac) if jac is None else (fun.fun, jac)
-    return BlackBox(fun, bool(vectorized), _as_executor(executor), None if jac is False else jac)
+    box = BlackBox(fun, bool(vectorized), _as_executor(executor), None if jac is False else jac)
+    box.timeout = as_timeout(timeout, executor)
+    return box
 
 
 def _as_executor(executor: Any) -> Executor | None:

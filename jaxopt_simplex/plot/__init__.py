@@ -11,6 +11,7 @@ except ImportError as error:
     ) from error
 
 from ._curves import chain, convergence, psi_trends, target_path
+from ._fronts import front
 from ._specs import blend
 from ._surfaces import chain_on_surface, target_on_surface, ternary
 
@@ -19,6 +20,7 @@ __all__ = [
     "chain",
     "chain_on_surface",
     "convergence",
+    "front",
     "psi_trends",
     "target_on_surface",
     "target_path",

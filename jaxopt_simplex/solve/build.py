@@ -16,6 +16,7 @@ from ..core.problem import Traits
 from ..domains.product import ProductSpace, parts_of
 from ..host.black_box import BlackBox
 from ..host.call import HostCall, SteppedCall
+from ..host.evaluation import call_once
 from ..staging.cache import split
 from ..staging.tracing import (
     TracedCall,
@@ -153,7 +154,7 @@ def _shape_of(fun: Any, args: tuple[Any, ...], options: Options) -> tuple[int, .
         starts = space.center[None] if options.starts is None else space.encode(options.starts)[:1]
         stack = jax.tree.map(np.array, space.decode(space.project(starts)))
     x = stack if fun.vectorized else jax.tree.map(lambda leaf: leaf[0], stack)
-    residuals = flat_residuals(np, fun(x, *args))
+    residuals = flat_residuals(np, call_once(fun, x, args))
     if fun._memo is not None:
         fun._memo.note("residuals", jax.tree.leaves(stack), residuals)
     return residuals.shape

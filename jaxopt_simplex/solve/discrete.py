@@ -20,6 +20,7 @@ from ..domains.product import parts_of
 from ..host.black_box import BlackBox
 from ..host.memo import Memo
 from ..staging.cache import quietly
+from ..tasks.branching import on_floats
 from ..tasks.constraints import Constraint
 from ..tasks.task import Options
 
@@ -85,20 +86,20 @@ def _check(functions: list[Any], options: Options) -> None:
         raise TypeError("A black box cannot take a Choice with traced options. Give a list.")
     if (choice := values.objects_in(options.domain)) is None:
         return
-    if not all(boxes):
+    if not boxes[0]:
         raise TypeError(
             f"Choice's options {choice.options!r:.60} are not all numbers, so a JAX function "
-            "cannot take them. Wrap fun and the constraints in js.black_box, or choose an index "
+            "cannot take them. Wrap fun in js.black_box, or choose an index "
             "with js.Integer, for jax.lax.switch or a table."
         )
 
 
 def _wrap(function: Any, domain: PyTree, memo: Memo | None) -> Any:
     if not isinstance(function, BlackBox):
-        return _Traced(function, domain)
+        return on_floats("constraints", function, domain)
     converting = _OnHost(function.fun, list(map(_kind, parts_of(domain)[0])))
     box = BlackBox(converting, function.vectorized, function.executor)
-    box._memo = memo
+    box._memo, box.timeout = memo, function.timeout
     return box
 
 
@@ -109,18 +110,8 @@ def _kind(part: Any) -> Any:
     return Integer(0, 0) if isinstance(part, Integer) else None
 
 
-class _Traced:
-    """A JAX function of the user's x, as one of floats."""
-
-    def __init__(self, fun: Callable[..., Any], domain: PyTree) -> None:
-        self.__wrapped__, self.domain = fun, domain
-
-    def __call__(self, x: PyTree, *args: Any) -> Any:
-        return self.__wrapped__(values.as_arrays(self.domain, x), *args)
-
-
 class _OnHost:
-    """The same for a black box. It can be pickled if the function and the options can."""
+    """A black box of the user's x, as one of floats. It pickles if `fun` and the options do."""
 
     def __init__(self, fun: Callable[..., Any], kinds: list[Any]) -> None:
         self.__wrapped__, self.kinds = fun, kinds

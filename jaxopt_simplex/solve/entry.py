@@ -6,7 +6,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from ..core.arrays import PyTree
-from ..core.checks import Rule, enforce, scalar
+from ..core.checks import Rule, enforce, real, scalar
 from ..core.method import Method, as_method
 from ..core.result import Result
 from ..domains.product import parts_of
@@ -19,6 +19,7 @@ from .discrete import with_values
 from .dispatch import dispatch
 from .keywords import advising
 from .placement import placement
+from .targets import several_targets
 
 
 @advising
@@ -134,10 +135,15 @@ def find_target(
     `restart_x`. A target out of reach gives `TARGET_NOT_FOUND` and the closest point. The other
     arguments are those of `minimize`.
 
+    `fun` and `target` may be arrays, with one `tol` or one for each value. Then all must be met,
+    and `misses.target` says which are not.
+
     >>> round(float(js.find_target(lambda x: x**2, js.Box(0, 3), 2.0).x), 5)
     1.41421
     """
-    target = scalar("target", target)
+    target = real("target", target)
+    if getattr(target, "ndim", 0):
+        return several_targets(least_squares, **locals())
     return _solve(1, **locals())
 
 

@@ -84,7 +84,7 @@ def _run(task: Task, problem: Problem) -> Result:
             outcome = outcome._replace(fit=fit)
         if task.stepped:  # the host keeps the histories, and must know which to take
             ledger = ledger._replace(history=History(index, ledger.nfev))
-        return summarise(posed, ledger, outcome, task.bounds)
+        return summarise(posed, ledger, outcome, task.bounds, task.calls[1:])
 
     # Copies of a default differ widely in length and already fill a CPU, so they take turns.
     turns = task.outside is not None or (options.method is None and not accelerated())

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core import misses
 from ..core.arrays import horizon, row, where
 from ..core.ledger import Entry, Ledger, best_of
 from ..core.method import Outcome
@@ -27,12 +28,13 @@ class Copy(NamedTuple):
     history: History | None
     clock: Any = None
     noise_seen: Array | None = None
+    missed: misses.Misses | None = None
 
 
 def summarise(
-    problem: Problem, ledger: Ledger, outcome: Outcome, bounds: Bounds | None = None
+    problem: Problem, ledger: Ledger, outcome: Outcome, bounds: Bounds | None, calls: list[Any]
 ) -> Copy:
-    """Judge one restart."""
+    """Judge one restart. The `calls` are those of the constraints."""
     best, reached = ledger.best, ledger.reached
     otherwise = (outcome.converged, Status.CONVERGED)
     if ledger.crossing is not None:
@@ -52,11 +54,12 @@ def summarise(
         (jnp.isinf(best.value), Status.NONFINITE),
     ):
         status = where(holds, jnp.int32(verdict), status)
-    excess = jnp.zeros_like(best.fun)
+    excess, missed = jnp.zeros_like(best.fun), None
     if bounds is not None:
         values = best.constraints * (1 if problem.limits is None else problem.limits.unit)
         excess = jnp.max(jnp.abs(values - jnp.clip(values, bounds.lower, bounds.upper)))
-    kept = ledger.history, ledger.clock, ledger.noise_seen
+        missed = misses.of_constraints(values, bounds, best.violation > 0, [c.shape for c in calls])
+    kept = ledger.history, ledger.clock, ledger.noise_seen, missed
     return Copy(best, status, excess, ledger.nfev, outcome, *kept)
 
 
@@ -83,5 +86,6 @@ def conclude(space: Space, copies: Copy, valid: Array) -> Result:
         fun_stderr=winner.outcome.stderr,
         noise_seen=None if copies.noise_seen is None else copies.noise_seen.any(),
         hits=winner.outcome.hits,
+        misses=winner.missed,
         **(fit or {}),
     )

@@ -111,6 +111,6 @@ def test_a_search_asks_inside_and_its_file_knows_the_floors(tmp_path):
     assert_inside(np.asarray(search.ask(state)))
     search.save(tmp_path / "search.npz", state)
     with np.load(tmp_path / "search.npz") as stored:
-        assert json.loads(stored["header"].item())["version"] == 2
+        assert json.loads(stored["header"].item())["version"] == 3
     with pytest.raises(ValueError, match="another domain"):
         js.Search(js.Simplex(7, lower=LOWER, upper=UPPER)).load(tmp_path / "search.npz")

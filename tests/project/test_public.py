@@ -17,14 +17,14 @@ from pathlib import Path
 import pytest
 
 import jaxopt_simplex as js
-from jaxopt_simplex import plot
+from jaxopt_simplex import optuna, plot
 
 PACKAGE = Path(js.__file__).parent
 REFERENCE = (Path(__file__).parents[2] / "docs" / "reference.md").read_text()
 SIGNATURES = dict(re.findall(r"^([\w.]+)(\(.*\))$", REFERENCE, re.MULTILINE))
 LAYERS = [
     *("core", "staging", "domains", "tasks", "methods", "defaults", "derivatives", "host"),
-    *("solve", "blend", "plot", "interop"),
+    *("solve", "fronts", "blend", "plot", "interop", "optuna"),
 ]
 
 
@@ -34,7 +34,7 @@ def test_the_public_names():
         *("Simplex", "Box", "Unbounded", "Integer", "Choice", "Constraint", "Chain"),
         *("PsiTransform", "SimplexReflection", "ConvectionDiffusion", "GradientPolish"),
         *("NelderMead", "TargetNelderMead", "OptaxDescent", "LocalDescent"),
-        *("batch", "black_box", "Search", "scipy_method", "Blend", "blend"),
+        *("batch", "black_box", "Search", "scipy_method", "Blend", "blend", "pareto"),
     }
     assert set(js.blend.__all__) == {
         "Blend",
@@ -46,6 +46,7 @@ def test_the_public_names():
         "Scheffe",
     }
     assert {f"plot.{name}" for name in plot.__all__} == {n for n in SIGNATURES if "plot." in n}
+    assert {f"optuna.{n}" for n in optuna.__all__} == {n for n in SIGNATURES if "optuna." in n}
     assert set(js.__all__) - set(SIGNATURES) == {"Result", "Status", "blend"}
     assert all(getattr(js, name).__doc__ for name in js.__all__)
 
@@ -54,6 +55,7 @@ def test_the_fields_of_a_result_and_the_values_of_the_statuses():
     assert [field.name for field in dataclasses.fields(js.Result)] == [
         *("x", "fun", "success", "status", "nfev", "nit", "violation"),
         *("restart_x", "restart_fun", "details", "history", "fun_stderr", "noise_seen", "hits"),
+        "misses",
     ]
     listed = re.findall(r"^\| `([A-Z_]+)` \| (\d) \|", REFERENCE, re.MULTILINE)
     assert listed == [(status.name, str(status.value)) for status in js.Status]
@@ -100,6 +102,6 @@ def test_importing_loads_no_optional_package():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert "jaxopt_simplex.solve" in loaded.stdout.split()
-    assert not {"matplotlib", "openpyxl", "pandas", "scipy.optimize", "tqdm"} & set(
+    assert not {"matplotlib", "openpyxl", "optuna", "pandas", "scipy.optimize", "tqdm"} & set(
         loaded.stdout.split()
     )
