@@ -32,6 +32,8 @@ SUITES = (
     "minima",
     "paper",
     "portfolio",
+    "fronts",
+    "studies",
     "blend",
     "batch",
     "overheads",

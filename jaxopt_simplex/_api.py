@@ -8,6 +8,7 @@ from .defaults.local_descent import LocalDescent
 from .domains.choice import Choice
 from .domains.declare import Box, Integer, Simplex, Unbounded
 from .enumeration.find import find_minima, find_roots
+from .fronts.entry import pareto
 from .host.black_box import black_box
 from .host.search import Search
 from .interop.scipy_method import scipy_method
@@ -55,5 +56,6 @@ __all__ = [
     "least_squares",
     "maximize",
     "minimize",
+    "pareto",
     "scipy_method",
 ]

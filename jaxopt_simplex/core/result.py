@@ -10,6 +10,7 @@ from jax import Array
 
 from .arrays import PyTree
 from .distinct import Optimum, distinct
+from .misses import Misses
 from .status import ADVICE, Status
 from .summary import summary
 
@@ -62,6 +63,7 @@ class Result:
         hits: How many of a default's independent descents ended at `x`, or at its value.
         stages: For a default, the `Effort` of each stage by name, in the restart that found `x`.
         restart_status: Why each restart ended.
+        misses: With constraints or several targets, by how much `x` misses each.
     """
 
     x: PyTree
@@ -81,13 +83,15 @@ class Result:
     stages: dict[str, Effort] | None = None
     restart_status: Any = None
     _widths: Any = None
+    misses: Misses | None = None
 
     @property
     def message(self) -> str:
         """The status in words, with advice; for a batch, a line for each status in it."""
         codes = np.asarray(self._concrete("message").status)
         if not codes.ndim:
-            return ADVICE[Status(int(codes))] + self._evidence() + self._on_noise()
+            missed = "" if self.misses is None else self.misses.describe()
+            return ADVICE[Status(int(codes))] + missed + self._evidence() + self._on_noise()
         kinds = zip(*np.unique(codes, return_counts=True), strict=True)
         lines = (f"{n} of {codes.size}: {ADVICE[Status(code)]}" for code, n in kinds)
         return "\n".join(lines) + self._on_noise()
@@ -105,11 +109,13 @@ class Result:
         Two points are the same if each variable differs by at most `tol` times its own scale: the
         smaller of its range and max(|x|, 1), or |x| with `log`. Restarts that failed are left out.
         """
+        if np.ndim(self.fun) > np.ndim(self.status):
+            raise ValueError("distinct() ranks by one value. With several targets, read restart_x.")
         return distinct(self._concrete("distinct()"), tol)
 
     def __str__(self) -> str:
         """A short summary. `repr` shows the fields."""
-        return summary(self) if self._is_concrete() and not np.ndim(self.status) else repr(self)
+        return summary(self) if self._is_concrete() and not np.ndim(self.fun) else repr(self)
 
     def __repr__(self) -> str:
         if not self._is_concrete():

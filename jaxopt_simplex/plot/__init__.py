@@ -12,6 +12,7 @@ except ImportError as error:
 
 from ._curves import chain, convergence, psi_trends, target_path
 from ._fits import fit
+from ._fronts import front
 from ._specs import blend
 from ._surfaces import chain_on_surface, target_on_surface, ternary
 
@@ -21,6 +22,7 @@ __all__ = [
     "chain_on_surface",
     "convergence",
     "fit",
+    "front",
     "psi_trends",
     "target_on_surface",
     "target_path",

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core import misses
 from ..core.arrays import horizon, row, where
 from ..core.fit import Fit
 from ..core.ledger import Entry, Ledger, best_of
@@ -29,12 +30,13 @@ class Copy(NamedTuple):
     clock: Any = None
     noise_seen: Array | None = None
     stages: Any = None
+    missed: misses.Misses | None = None
 
 
 def summarise(
-    problem: Problem, ledger: Ledger, outcome: Outcome, bounds: Bounds | None = None
+    problem: Problem, ledger: Ledger, outcome: Outcome, bounds: Bounds | None, calls: list[Any]
 ) -> Copy:
-    """Judge one restart."""
+    """Judge one restart. The `calls` are those of the constraints."""
     best, reached = ledger.best, ledger.reached
     otherwise = (outcome.converged, Status.CONVERGED)
     if ledger.crossing is not None:
@@ -54,11 +56,12 @@ def summarise(
         (jnp.isinf(best.value), Status.NONFINITE),
     ):
         status = where(holds, jnp.int32(verdict), status)
-    excess = jnp.zeros_like(best.fun)
+    excess, missed = jnp.zeros_like(best.fun), None
     if bounds is not None:
         values = best.constraints * (1 if problem.limits is None else problem.limits.unit)
         excess = jnp.max(jnp.abs(values - jnp.clip(values, bounds.lower, bounds.upper)))
-    kept = ledger.history, ledger.clock, ledger.noise_seen, ledger.stages
+        missed = misses.of_constraints(values, bounds, best.violation > 0, [c.shape for c in calls])
+    kept = ledger.history, ledger.clock, ledger.noise_seen, ledger.stages, missed
     return Copy(best, status, excess, ledger.nfev, outcome, *kept)
 
 
@@ -87,5 +90,6 @@ def conclude(space: Space, copies: Copy, valid: Array) -> Result:
         noise_seen=None if copies.noise_seen is None else copies.noise_seen.any(),
         hits=winner.outcome.hits,
         stages=winner.stages,
+        misses=winner.missed,
         **(fit or {}),
     )
