@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 __all__ = ["Blend", "Index", "Plan", "Products", "Ratio", "Report", "Scheffe"]
 
 if TYPE_CHECKING:
-    from .formula import Ratio
+    from .index import Index
     from .model import Blend
+    from .naming import Ratio
     from .products import Plan, Products
     from .report import Report
-    from .rules import Index, Scheffe
+    from .scheffe import Scheffe
 else:
     # The command imports this package too, and must not wait for JAX.
-    _MODULES = ("formula", "report", "rules", "model", "products")
+    _MODULES = ("naming", "index", "report", "scheffe", "model", "products")
 
     def __getattr__(name: str) -> Any:
         if name not in __all__:

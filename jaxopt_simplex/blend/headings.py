@@ -6,6 +6,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator
 
+from .units import without_unit
+
 #: The headings, in any case, that are never properties.
 RESERVED = {
     **dict.fromkeys(("cost", "price"), "cost"),
@@ -22,11 +24,14 @@ MEANINGS = {
     "max": "greatest amount",
     "stock": "amount in stock",
     "property": "property",
+    "use": "whether to use it",
+    "exclude": "whether to leave it out",
+    "unit": "unit of the price",
     "ignore": "ignored",
 }
 CURRENCIES = (
     *("usd", "eur", "gbp", "chf", "jpy", "cny", "inr", "cad", "aud", "nzd"),
-    *("brl", "mxn", "zar", "sek", "nok", "dkk", "pln", "czk", "rub"),
+    *("brl", "mxn", "zar", "sek", "nok", "dkk", "pln", "czk", "rub", "idr", "krw"),
 )
 
 
@@ -35,14 +40,16 @@ def _phrases(**roles: str) -> dict[str, str]:
 
 
 _COLUMNS = RESERVED | _phrases(
-    cost="preis, kosten, prix, cout, precio, preco, prezzo, prijs, purchase price",
+    cost="preis, kosten, prix, cout, precio, preco, prezzo, prijs, purchase price, "
+    "costo, custo, cena, pris, harga, fiyat, цена, стоимость, 价格, 单价, 價格, 単価, 価格, 가격",
     min="required, least, at least, floor, min limit, lower limit, minimum limit, min required, "
     "minimum required, must use",
     max="limit, ub, cap, most, at most, ceiling, allowed, max limit, upper limit, maximum limit, "
     "max allowed, maximum allowed",
     stock="stock, stocks, available, avail, availability, inventory, on hand, onhand, supply, "
     "capacity, stock available, available stock, stock on hand, max available, max stock, "
-    "stock limit, bestand, lager, vorrat, verfugbar, disponible, existencias, estoque, voorraad",
+    "stock limit, bestand, lager, vorrat, verfugbar, disponible, existencias, estoque, voorraad, "
+    "tank volume, tank stock, tank inventory, available volume, volume available",
     min_if_used="min if used, minimum if used, least if used, minifused, min when used",
 )
 _ROWS = _phrases(
@@ -63,6 +70,10 @@ _MASSES = _phrases(
     oz="oz",
 )
 _QUANTITIES = {"amount", "qty", "quantity", "menge"}
+#: As a whole heading, these are amounts of something: of stock, or of an old recipe.
+_AMOUNTS = {"tonnes", "tons", "kg", "kgs", "kilos", "lbs", "barrels", "bbl", "litres", "liters"}
+_PRICES = {phrase for phrase, role in _COLUMNS.items() if role == "cost"} | {"costs", "prices"}
+_CHARGES = {"freight", "transport", "delivery", "shipping", "tax", "duty", "discount", "surcharge"}
 #: Words that leave a heading's meaning as it is.
 _FILLERS = {
     *_MASSES,
@@ -91,6 +102,23 @@ def role_of(heading: str) -> str | None:
     return _COLUMNS.get(heading.casefold()) or _COLUMNS.get(phrase)
 
 
+def heads_prices(heading: str) -> bool:
+    """Whether a heading says "price", with anything at all for a unit: "Price/ Serving"."""
+    head = re.split(r"(?i)[(\[【/,:]|[ _](?:per|in)[ _]", unicodedata.normalize("NFKC", heading))[0]
+    return role_of(head.strip()) == "cost"
+
+
+def may_be_prices(heading: str) -> bool:
+    """Whether a heading speaks of money, as "Delivered price" and "€/t" do."""
+    return bool({*_PRICES, *CURRENCIES} & set(words(heading)) or re.search("[$€£¥₹₽]", heading))
+
+
+def is_plain_label(name: str) -> bool:
+    """Whether a row's label is only such as "Total" or "Max spec", and so no component's name."""
+    own = set(words(without_unit(name)))
+    return "subtotal" in own or not own & {"mix", "blend"}
+
+
 def role_of_row(name: str) -> str | None:
     """Which of "min", "max", "summary" and "unclear" a row is; None for a component."""
     signs = {">=": "min", "≥": "min", "<=": "max", "≤": "max"}
@@ -98,7 +126,8 @@ def role_of_row(name: str) -> str | None:
     roles = {_ROWS.get(word) for word in own}
     if own[:1] in (["total"], ["subtotal"]) and not roles & {"min", "max", "unclear"}:
         # "Subtotal grains" is a summary, but "Total mixed ration" may well be a component.
-        return "summary" if own[0] == "subtotal" or len(own) == 1 else None
+        alone = len(own) == 1 and not re.search(r"\d", without_unit(name))
+        return "summary" if own[0] == "subtotal" or alone else None
     # "Low" and "Mix 2" are fair names for components, and so are "Min 1" and "Spec 20".
     if not own or None in roles or re.search(r"\d", name) or own in (["low"], ["high"], ["sub"]):
         return signs.get(name)
@@ -106,22 +135,25 @@ def role_of_row(name: str) -> str | None:
     return sides.pop() if len(sides) == 1 else "summary" if roles == {"summary"} else "unclear"
 
 
-def refuse_lookalike(where: str, heading: str, mend: str) -> None:
-    """A limit under a heading such as "max dose" would pass for a property, and bind nothing."""
+def lookalike(heading: str) -> str | None:
+    """The limit that a heading such as "max dose" resembles. As a property it would bind nothing."""
     limits = [*(word for word, role in RESERVED.items() if role != "cost"), "stock", "inventory"]
     own = words(heading)
     near = [near for word in own for near in difflib.get_close_matches(word, limits, 1, 0.85)]
-    if not near and (
-        (set(own) & _QUANTITIES and set(own) <= _FILLERS) or role_of(heading) in NO_LIMIT
-    ):
-        near = ["max"]
     if near:
-        raise ValueError(f"{where} looks like a limit. Did you mean {near[0]!r}? {mend}")
+        return near[0]
+    if heading.casefold().strip("()[]") in _AMOUNTS:
+        return "stock"
+    counts = set(own) & _QUANTITIES and set(own) <= _FILLERS
+    return "max" if counts or role_of(heading) in NO_LIMIT else None
 
 
 def doubt_about(heading: str) -> str | None:
-    """A warning for a heading such as "Available P", which may be a property or a limit."""
-    if not {"available", "avail", "limit", "required", "supply", "capacity"} & set(words(heading)):
+    """A warning for an unused column such as "Available P" or "Freight"."""
+    own = set(words(heading))
+    if own & _CHARGES:
+        return f"The column {heading!r} was read as a property, and adds nothing to the prices."
+    if not {"available", "avail", "limit", "required", "supply", "capacity"} & own:
         return None
     return f"The column {heading!r} was read as a property, and limits no amount."
 
@@ -146,7 +178,7 @@ def match(name: str, known: Collection[str]) -> str | None:
     """The one of `known` that `name` means, allowing for letter case and for a unit."""
 
     def bare(text: str) -> str:
-        return re.sub(r"\s*(\(.*\)|\[.*\]|,?\s*%|\s(ppm|\w+/\w+))$", "", text).casefold()
+        return without_unit(text).casefold()
 
     # Two different units are no match: "Fe (ppm)" is not "Fe (%)".
     for found in (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,15 +11,17 @@ from jax import Array
 
 from ..core.checks import is_traced, scalar, settings, static
 from ..core.method import Method
-from ..core.status import Status
 from .formula import Stock
 from .inputs import by_name, number
 from .model import Blend
+from .plan import plan_contents, plan_tables, stock_in, summarise_plan, unstocked, uses_of
 from .program import stack
-from .report import Printable, Report, labelled, side_by_side
-from .routing import Product, search_options, solve_products
+from .report import Printable, Report, labelled
+from .routing import search_options, solve_products
+from .sheets.options import Options
+from .sheets.read import read_grades
 from .sheets.write import Tables
-from .summary import Grid, Labels, Summary, by_label, contents, headline, plain
+from .summary import Grid, Labels, Summary
 
 
 class Products:
@@ -53,7 +56,38 @@ class Products:
                     "case, and would not share their stock. Spell them alike."
                 )
         given = self._amounts(stock)
-        self._stock = self._stock_in_tables(given) | given
+        self._stock = stock_in((blend._table for blend in self._blends.values()), given) | given
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        specs: Any = None,
+        *,
+        rules: Any = None,
+        total: float | None = 1,
+        max_nonzero: int | None = None,
+        penalty: float | None = None,
+        **options: Any,
+    ) -> "Products":
+        """The grades in a workbook, or in a table and a file of `specs`.
+
+        The specifications have a column `Grade`, and a column `Total` unless all have one `total`.
+        The arguments are those of `Blend.read`.
+        """
+        grades = read_grades(path, specs, rules, ... if total == 1 else total, Options(**options))
+        if None in grades:
+            raise ValueError(
+                "The specifications name no grades. Give them columns 'Grade' and 'Total', or read "
+                "one blend with js.Blend.read."
+            )
+        shared: dict[str, Any] = {"max_nonzero": max_nonzero, "penalty": penalty}
+        return cls(
+            {
+                str(name): Blend(own.table, own.specs, rules=own.rules, total=own.total, **shared)
+                for name, own in grades.items()
+            }
+        )
 
     def solve(
         self,
@@ -66,6 +100,7 @@ class Products:
         restarts: int | None = None,
         max_evals: Any = None,
         progress: bool = False,
+        max_seconds: float | None = None,
     ) -> "Plan":
         """Find the recipes with the least cost in all. The numbers may be traced.
 
@@ -73,7 +108,7 @@ class Products:
             cost: The prices that change, by component.
             specs: By product, the ranges that replace or add to its own.
             stock: The amounts in stock that change, by component.
-            key, method, restarts, max_evals, progress: As in `Blend.solve`.
+            key, method, restarts, max_evals, progress, max_seconds: As in `Blend.solve`.
         """
         cost = by_name("cost", {} if cost is None else cost, "component", self._listed)
         specs = by_name("specs", {} if specs is None else specs, "product", self._blends)
@@ -83,14 +118,13 @@ class Products:
             blend._prices({name: cost[name] for name in blend.components if name in cost})
             for blend in self._blends.values()
         ]
-        products = [
-            _unstocked(own._product(specs.get(name, {}))) for name, own in self._blends.items()
-        ]
+        products = [own._product(specs.get(name, {})) for name, own in self._blends.items()]
+        products = [own._replace(formula=unstocked(own.formula)) for own in products]
         amounts = self._stock | self._amounts(stock)
         amounts = {name: own for name, own in amounts.items() if is_traced(own) or own < math.inf}
-        uses = np.array([[name == own for own in self._listed] for name in amounts], float)
-        shared = Stock(uses.reshape(len(amounts), len(self._listed)), stack([*amounts.values()]))
-        options = search_options(key, method, restarts, max_evals, progress)
+        uses = uses_of(amounts, (product.formula for product in products))
+        shared = Stock(uses, stack([*amounts.values()]))
+        options = search_options(key, method, restarts, max_evals, progress, max_seconds)
         solved = solve_products(products, shared, prices, options)
         labels = (Labels.of(product.formula) for product in products)
         reports = tuple(map(Report, solved.results, solved.figures, labels))
@@ -111,26 +145,6 @@ class Products:
             if amounts[name] < 0:
                 raise ValueError(f"{where} is negative. Write 0 for none.")
         return amounts
-
-    def _stock_in_tables(self, given: dict[str, Any]) -> dict[str, float]:
-        found: dict[str, float] = {}
-        for blend in self._blends.values():
-            for name, amount in zip(blend.components, blend._table.limit("stock"), strict=True):
-                stated = amount < math.inf and name not in given
-                if stated and found.setdefault(name, float(amount)) != amount:
-                    raise ValueError(
-                        f"blends: one table has {found[name]:g} of {name!r} in stock, and another "
-                        f"{amount:g}. Give the amount that they share in stock=."
-                    )
-        return found
-
-
-def _unstocked(product: Product) -> Product:
-    """The product without its own column of stock, which the shared one replaces."""
-    table = product.formula.table
-    limits = {heading: own for heading, own in table.limits.items() if own.role != "stock"}
-    table = dataclasses.replace(table, limits=limits)
-    return product._replace(formula=dataclasses.replace(product.formula, table=table))
 
 
 @settings
@@ -185,42 +199,30 @@ class Plan(Printable):
 
     @property
     def proven(self) -> Array:
-        """Whether HiGHS has proved that no plan is cheaper."""
+        """Whether it is proved that no plan is cheaper, by HiGHS or by `certify`."""
         return self._reports[0].proven
+
+    @property
+    def bound(self) -> Array:
+        """No plan costs less, with any penalty. It is inf if there is surely no plan."""
+        return self._reports[0].bound
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What looks wrong in the tables or the specifications."""
+        return tuple(self.to_dict()["warnings"])
 
     def _is_printable(self) -> bool:
         return self._reports[0]._is_printable() and not np.ndim(self.status)
 
     def _summary(self) -> Summary:
         products = {name: report._summary() for name, report in self.reports.items()}
-        conflict = [f"{name}: {spec}" for name, own in products.items() for spec in own["conflict"]]
-        conflict += [f"stock: {self._stocked[i]}" for i in np.flatnonzero(self._stock_conflict)]
-        return {
-            "status": Status(int(self.status)).name,
-            "success": bool(self.success),
-            "proven": bool(self.proven),
-            "cost": plain(self.cost),
-            "used": {name: plain(amount) for name, amount in self.used.items()},
-            "stock": by_label(self._stocked, self._stock),
-            "stock_values": by_label(self._stocked, self._stock_values),
-            "conflict": conflict,
-            "products": products,
-        }
+        labels = [report._labels for report in self._reports]
+        stock = self._stock, self._stock_values, self._stock_conflict
+        return summarise_plan(products, labels, self._stocked, *stock)
 
     def _tables(self, summary: Summary) -> Tables:
-        return side_by_side("product", summary["products"]) | {"Stock": _stock_table(summary)}
+        return plan_tables(summary)
 
     def _contents(self) -> list[str | Grid]:
-        summary = self._summary()
-        headings, *rows = _stock_table(summary)
-        texts = [[name, *("" if a is None else f"{a:.6g}" for a in row)] for name, *row in rows]
-        parts: list[str | Grid] = [headline(summary), *([[headings, *texts]] if rows else [])]
-        for name, own in summary["products"].items():
-            parts += contents(own, f"{name}: cost {self.reports[name].cost:.8g}")
-        return parts
-
-
-def _stock_table(summary: Summary) -> list[list[Any]]:
-    fields = ("used", "stock", "stock_values")
-    rows = [[name, *(summary[field][name] for field in fields)] for name in summary["stock"]]
-    return [["component", "used", "in stock", "marginal cost"], *rows]
+        return plan_contents(self._summary())

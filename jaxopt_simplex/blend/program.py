@@ -15,8 +15,8 @@ from ..core.status import has_solution
 from ..domains.declare import Box, Simplex
 from ..solve.entry import minimize
 from ..tasks.constraints import Constraint
-from .formula import Figures, Formula, Stock
-from .rules import Bound, quotient
+from .formula import COST, Figures, Formula, Stock
+from .rules import Bound, bind_formulas
 
 
 class Solved(NamedTuple):
@@ -42,6 +42,8 @@ class Program:
     spans: Any
     penalty: Any
     gradients: bool = static()
+    goal: tuple[int, int] | None = static()  # the row to optimise, and its sign
+    budget: int | None = static()  # the row of the cost, which `priced` fills
 
     @classmethod
     def of(
@@ -50,9 +52,8 @@ class Program:
         table, names, ranges = formula.table, formula.properties, formula.ranges.values()
         blank = np.zeros(len(table.names))
         linear = np.array([table.properties.get(name, blank) for name in names])
-        rules = rules | {
-            name: quotient(*own.columns(name, table)) for name, own in formula.ratios.items()
-        }
+        rules = bind_formulas(formula, rules)
+        budget = names.index(COST) if COST in formula.derived and rules.pop(COST) else None
         return cls(
             domain_of(formula),
             formula.total or 1.0,
@@ -63,7 +64,21 @@ class Program:
             formula.spans(),
             penalty,
             gradients,
+            formula.goal and (names.index(formula.goal.name), formula.goal.sign),
+            budget,
         )
+
+    def priced(self, cost: Any) -> "Program":
+        """The program with these prices in its limit on the cost."""
+        if self.budget is None:
+            return self
+        linear = jnp.asarray(self.linear, float).at[self.budget].set(cost * self.total)
+        return dataclasses.replace(self, linear=linear)
+
+    @property
+    def sign(self) -> int:
+        """What the objective is multiplied by, to be minimised."""
+        return self.goal[1] if self.goal else 1
 
     @property
     def hard(self) -> bool:
@@ -98,6 +113,8 @@ class Program:
         return jax.lax.stop_gradient(jnp.where(sizes > 0, sizes, 1))
 
     def objective(self, amounts: Array, cost: Array, magnitudes: Array | None) -> Array:
+        if self.goal is not None:
+            return self.sign * self.specified(amounts)[self.goal[0]]
         spent = inner(cost, amounts)
         if magnitudes is None:
             return spent
@@ -109,6 +126,23 @@ class Program:
             percent = 100 * miss / jnp.where(limit == 0, magnitudes, jnp.abs(limit))
             spent += self.total * self.penalty * inner(percent, percent)
         return spent
+
+    def without_traces(self, amounts: Array) -> Array:
+        """The recipe without the specks that a search leaves, unless a specification needs them."""
+        tiny = by_precision(amounts, 2e-6, 1e-5) * amounts.sum()
+        speck = (amounts < tiny) & (
+            self.amounts(self.domain.lower + jnp.zeros(self.domain.shape)) <= 0
+        )
+        upper = jnp.inf if self.domain.upper is None else self.domain.upper
+        room = jnp.minimum(self.amounts(upper + jnp.zeros(self.domain.shape)) - amounts, amounts)
+        spilt = jnp.sum(amounts, where=speck)
+        taker = (jnp.arange(len(amounts)) == jnp.argmax(room)) & (room > spilt) & ~speck
+        clean = jnp.where(speck, 0, amounts) + jnp.where(taker, spilt, 0)
+        before, after = self.specified(amounts), self.specified(clean)
+        slack = by_precision(amounts, 1e-9, 1e-5) * jnp.abs(before)
+        low, high = jnp.minimum(self.least, before), jnp.maximum(self.most, before)
+        harmless = taker.any() & jnp.all((after >= low - slack) & (after <= high + slack))
+        return amounts + jax.lax.stop_gradient(jnp.where(harmless, clean - amounts, 0))
 
     def moved(self, ranges: Array, bounds: Array | None) -> "Program":
         """The program with its ranges and its components' limits raised."""
@@ -169,16 +203,21 @@ def _limited(xs: list[Array], programs: list[Program], _: Any, __: Any, uses: An
     return jnp.concatenate([*values, matmul(uses, jnp.concatenate(amounts))])
 
 
+def _constraints(programs: list[Program], stock: Any) -> Any:
+    hard = [own for own in programs if own.hard]
+    least = jnp.concatenate([*(own.least for own in hard), jnp.full(len(stock), -jnp.inf)])
+    most = jnp.concatenate([*(own.most for own in hard), stock])
+    return Constraint(_limited, least, most) if len(most) else ()
+
+
 def solve(programs: list[Program], stock: Stock, options: dict[str, Any], costs: Any) -> Solved:
-    """The cheapest recipes at these prices, and their figures."""
+    """The best recipes at these prices, and their figures."""
+    programs = [own.priced(cost) for own, cost in zip(programs, costs, strict=True)]
     magnitudes = [None if own.penalty is None else own.magnitudes() for own in programs]
-    gradients = all(own.gradients for own in programs)
+    gradients, sign = all(own.gradients for own in programs), programs[0].sign
 
     def cheapest(shifts: Any) -> tuple[Array, Result]:
         moved = [own.moved(*shift) for own, shift in zip(programs, shifts[0], strict=True)]
-        hard = [own for own in moved if own.hard]
-        least = jnp.concatenate([*(own.least for own in hard), shifts[1] - jnp.inf])
-        most = jnp.concatenate([*(own.most for own in hard), shifts[1] + stock.amounts])
         # Only a penalty reads the ranges; the less that varies, the smaller the derivative.
         posed = [
             own if own.hard else dataclasses.replace(new, domain=own.domain)
@@ -188,11 +227,11 @@ def solve(programs: list[Program], stock: Stock, options: dict[str, Any], costs:
             _spent,
             [own.domain for own in moved],
             args=(posed, costs, magnitudes, stock.uses),
-            constraints=Constraint(_limited, least, most) if len(most) else (),
+            constraints=_constraints(moved, shifts[1] + stock.amounts),
             gradients=gradients,
             **options,
         )
-        return result.fun, result
+        return sign * result.fun, result
 
     still = [
         (jnp.zeros_like(own.least), None if own.chooses else jnp.zeros(own.domain.shape))
@@ -207,8 +246,15 @@ def solve(programs: list[Program], stock: Stock, options: dict[str, Any], costs:
     results, figures = [], []
     for i, (own, cost) in enumerate(zip(programs, costs, strict=True)):
         x, restart_x = own.amounts(result.x[i]), own.amounts(result.restart_x[i])
-        fun = result.fun if len(programs) == 1 else own.objective(x, cost, magnitudes[i])
-        results.append(dataclasses.replace(result, x=x, restart_x=restart_x, fun=fun, hits=None))
+        x = own.without_traces(x) if gradients else x
+        fun = (
+            own.objective(x, cost, magnitudes[i]) if gradients or len(programs) > 1 else result.fun
+        )
+        if len(programs) == 1:
+            # The solver's own value has the sounder derivative.
+            fun = result.fun + jax.lax.stop_gradient(jnp.nan_to_num(fun - result.fun))
+        changed = {"x": x, "restart_x": restart_x, "restart_fun": sign * result.restart_fun}
+        results.append(dataclasses.replace(result, fun=sign * fun, hits=None, **changed))
         figures.append(_figures(own, results[-1], cost, *slopes[i], alone=len(programs) == 1))
     return Solved(results, figures, stock_values, jnp.zeros(len(stock.amounts), bool))
 
@@ -229,7 +275,7 @@ def _figures(
     )
     near = outside >= -by_precision(values, 1e-7, 1e-5) * size
     unknown = jnp.full_like(result.x, jnp.nan)
-    reduced = unknown if reduced is None else reduced
+    reduced = unknown if reduced is None or program.goal or program.budget is not None else reduced
     upper = jnp.inf if program.domain.upper is None else program.amounts(program.domain.upper)
     return Figures(
         cost=inner(cost, result.x),
@@ -248,4 +294,7 @@ def _figures(
         lowest_prices=unknown,
         highest_prices=unknown,
         proven=result.success & False,
+        bound=jnp.full_like(result.fun, -program.sign * jnp.inf),
+        searched=result.success | True,
+        irreducible=result.success | True,
     )

@@ -14,6 +14,7 @@ from ..core.checks import is_traced, settings, static
 from ..core.result import Result
 from ..core.status import Status
 from .formula import Figures
+from .plan import side_by_side
 from .sheets.write import Tables, write
 from .summary import Grid, Labels, Summary, as_html, as_text, contents, summarise, tables
 
@@ -65,7 +66,7 @@ class Report(Printable):
 
     Attributes:
         result: The solver's `Result`. Its `x` is the recipe as a vector, and its `fun` the cost
-            plus any penalty.
+            plus any penalty, or else the property that was optimised.
     """
 
     result: Result
@@ -130,8 +131,16 @@ class Report(Printable):
 
     @property
     def proven(self) -> Array:
-        """Whether HiGHS has proved that no recipe is cheaper."""
+        """Whether it is proved that no recipe is better, by HiGHS or by `certify`."""
         return self._figures.proven
+
+    @property
+    def bound(self) -> Array:
+        """No recipe has a better `result.fun`. It is the worst infinity if there is surely none.
+
+        For one of several products, it is a bound on them all together.
+        """
+        return self._figures.bound
 
     @property
     def conflict(self) -> tuple[str, ...]:
@@ -205,12 +214,3 @@ def labelled(names: tuple[str, ...], values: Array) -> dict[str, Any]:
     """The last axis by name, as far as it goes. NumPy slices concrete values far sooner."""
     array = values if is_traced(values) else np.asarray(values)
     return {name: array[..., i][()] for i, name in enumerate(names[: array.shape[-1]])}
-
-
-def side_by_side(kind: str, summaries: dict[Any, Summary]) -> Tables:
-    """The tables of several reports, joined by a first column that says whose each row is."""
-    joined: Tables = {}
-    for label, summary in summaries.items():
-        for name, (headings, *rows) in tables(summary).items():
-            joined.setdefault(name, [[kind, *headings]]).extend([label, *row] for row in rows)
-    return joined

@@ -1,6 +1,7 @@
 """Which solver takes a blend: HiGHS if it is linear and concrete, and else our own."""
 
 import dataclasses
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from ..solve.batch import batch
 from ..staging.cache import call_compiled, quietly
 from ..tasks.inputs import as_budget, as_key
 from .formula import Formula, Stock
+from .inputs import positive
 from .program import Program, Solved, solve
 from .rules import Bound
 from .summary import idle_specs
@@ -32,7 +34,7 @@ class Product(NamedTuple):
 
 
 def search_options(
-    key: Any, method: Any, restarts: Any, max_evals: Any, progress: Any
+    key: Any, method: Any, restarts: Any, max_evals: Any, progress: Any, max_seconds: Any
 ) -> dict[str, Any]:
     """The checked arguments of `minimize`."""
     return {
@@ -41,6 +43,7 @@ def search_options(
         "restarts": None if restarts is None else whole("restarts", restarts),
         "max_evals": as_budget(max_evals),
         "progress": progress,
+        "max_seconds": None if max_seconds is None else positive("max_seconds", max_seconds),
     }
 
 
@@ -53,13 +56,14 @@ def solve_products(
         limits = np.array(list(formula.ranges.values())).reshape(-1, 2).T
         for text in idle_specs(formula.properties, *limits, *formula.spans()):
             warnings.warn(text, stacklevel=3)
-    linear = not any(own.rules or own.penalty is not None for own in products)
+    seconds = options["max_seconds"]
     plain = options["progress"] is False and all(
         options[name] is None for name in ("method", "restarts", "max_evals")
     )
     traced = is_traced(prices, stock, options["key"], [own.ranges for own in formulas])
-    if linear and plain and not traced and prices[0].size:
-        return _by_highs(formulas, stock, prices)
+    linear = not traced and all(own.formula.linear and own.penalty is None for own in products)
+    if linear and plain and prices[0].size:
+        return _by_highs(formulas, stock, prices, seconds)
     programs = [Program.of(*product) for product in products]
     if prices[0].ndim == 2:
         return batch(Partial(solve, programs, stock, options))(prices)
@@ -74,23 +78,27 @@ def solve_products(
     return solved
 
 
-def _by_highs(formulas: list[Formula], stock: Stock, prices: list[Any]) -> Solved:
+def _by_highs(
+    formulas: list[Formula], stock: Stock, prices: list[Any], seconds: float | None
+) -> Solved:
     from .linear.solve import Posed  # scipy.optimize is slow to load
 
     posed, dtype = Posed(formulas, stock), jnp.result_type(float)
+    deadline, goal = None if seconds is None else time.monotonic() + seconds, formulas[0].goal
 
     def one(*prices: np.ndarray) -> Solved:
-        found = posed.solve(prices)
+        found = posed.solve(prices, deadline)
         status, results = np.int32(found.status), []
         solved = status == Status.CONVERGED
         for x, own in zip(found.amounts, found.figures, strict=True):
             counts = np.int32(0), np.int32(found.steps)
+            fun = own.properties[formulas[0].properties.index(goal.name)] if goal else own.cost
             restart = (
                 x[None],
-                np.where(np.any(own.missed) | (status > Status.MAX_EVALS), np.nan, own.cost)[None],
+                np.where(np.any(own.missed) | (status > Status.MAX_EVALS), np.nan, fun)[None],
             )
             violation = np.max(own.missed, initial=0)
-            results.append(Result(x, own.cost, solved, status, *counts, violation, *restart))  # type: ignore[arg-type]
+            results.append(Result(x, fun, solved, status, *counts, violation, *restart))  # type: ignore[arg-type]
         return Solved(results, found.figures, found.stock_values, found.stock_conflict)
 
     prices = [np.asarray(own, float) for own in prices]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.status import ADVICE, Status
-from .formula import Figures, Formula
+from .formula import Figures, Formula, Goal
+from .sheets.cells import option
 from .sheets.write import Tables
 from .table import Reading
 
@@ -26,10 +27,22 @@ class Labels(NamedTuple):
     components: tuple[str, ...]
     properties: tuple[str, ...]
     reading: Reading
+    goal: Goal | None
+    total: float | None
+    #: The unused columns that may be limits, each with its cells; None where there is no number.
+    suspects: tuple[tuple[str, tuple[float | None, ...]], ...]
 
     @classmethod
     def of(cls, formula: Formula) -> "Labels":
-        return cls(formula.table.names, formula.properties, formula.table.reading)
+        table, meanings, used = formula.table, formula.derived.values(), formula.used()
+        reading = table.reading._replace(
+            notes=(*table.reading.notes, *(text for own in meanings for text in own.notes)),
+            warnings=(*table.reading.warnings, *(a for own in meanings for a in own.warnings)),
+        )
+        # A rule that is a function may read any column.
+        unused = () if formula.opaque else (name for name in table.suspects if name not in used)
+        suspects = tuple((name, tuple(map(plain, table.suspects[name]))) for name in unused)
+        return cls(table.names, formula.properties, reading, formula.goal, formula.total, suspects)
 
 
 def plain(value: Any) -> Any:
@@ -46,17 +59,24 @@ def by_label(names: Sequence[str], values: Any) -> dict[str, Any]:
 
 def summarise(labels: Labels, figures: Figures, amounts: Any, status: Status, fun: Any) -> Summary:
     """Everything that a report holds, for one solve."""
-    components, properties, reading = labels
+    components, properties, reading, goal, *_ = labels
+    recipe, values = by_label(components, amounts), by_label(properties, figures.properties)
+    sign = goal.sign if goal else 1
     specs = zip(properties, figures.least, figures.most, strict=False)
     ends = zip(components, figures.lowest_prices, figures.highest_prices, strict=True)
     return {
         "status": status.name,
         "success": status <= Status.TARGET_REACHED,
         "proven": bool(figures.proven),
+        "solver": "search" if figures.searched else "HiGHS",
+        "bound": plain(figures.bound),
+        "proven_infeasible": bool(sign * figures.bound == np.inf),
+        "goal": goal
+        and {"maximize" if sign < 0 else "minimize": goal.name, "value": values[goal.name]},
         "cost": plain(figures.cost),
-        "cost_with_penalty": plain(fun),
-        "recipe": by_label(components, amounts),
-        "properties": by_label(properties, figures.properties),
+        "cost_with_penalty": plain(figures.cost if goal else fun),
+        "recipe": recipe,
+        "properties": values,
         "specs": {name: [plain(least), plain(most)] for name, least, most in specs},
         **{
             field: by_label(properties, getattr(figures, field))
@@ -70,10 +90,40 @@ def summarise(labels: Labels, figures: Figures, amounts: Any, status: Status, fu
             name: None if np.isnan(pair).any() else list(map(plain, pair)) for name, *pair in ends
         },
         "conflict": [properties[i] for i in np.flatnonzero(figures.conflict)],
+        "irreducible": bool(figures.irreducible),
         "columns": dict(reading.columns),
         "notes": list(reading.notes),
-        "warnings": [*reading.warnings, *_doubts(labels, figures, amounts)],
+        "warnings": [
+            *reading.warnings,
+            *unused_columns(labels, recipe),
+            *_doubts(labels, figures, amounts),
+        ],
     }
+
+
+def unused_columns(labels: Labels, recipe: dict[str, float | None]) -> list[str]:
+    """A warning of the unused columns that would change this recipe if they were limits."""
+    x = np.array([recipe[name] for name in labels.components], float)
+    total, broken = labels.total, []
+    for name, cells in labels.suspects:
+        values = np.array(cells, float)
+        most, sparse = np.nan_to_num(values, nan=np.inf), np.nan_to_num(values) == 0
+        # As greatest amounts, percentages or shares, they must leave room for the total.
+        readings = [most] + [
+            most * total / whole for whole in (100, 1) if total and not (values > whole).any()
+        ]
+        capped = any(own.sum() >= (total or 0) and (x > own * 1.000001).any() for own in readings)
+        floored = 2 * sparse.sum() > len(x) and np.nansum(values) <= (total or np.inf)
+        if capped or (floored and (x < values).any()):
+            broken.append(name)
+    if not broken:
+        return []
+    listed = ", ".join(map(repr, broken[:12])) + ", …" * (len(broken) > 12)
+    return [
+        f"Nothing uses the column{'s' * (len(broken) > 1)} {listed}. If one is a stock or a limit, "
+        "this recipe breaks it: head it 'stock', 'max' or 'min', or pass "
+        f"{option('column', 'stock', 'HEADING')}. The role 'property' ends this warning."
+    ]
 
 
 def idle_specs(names: Sequence[str], *limits_and_spans: Any) -> Iterator[str]:
@@ -99,38 +149,78 @@ def _doubts(labels: Labels, figures: Figures, amounts: Any) -> Iterator[str]:
             )
         elif not np.isfinite(value) and np.isfinite(amounts).all() and not np.isnan(poorest):
             yield f"The ratio {name} has no value, since the recipe holds none of its denominator."
-    if not np.isfinite(limits[:2]).any():
+    if not np.isfinite(limits[:2]).any() and labels.goal is None:
         yield "There are no specifications, so this is only the cheapest way to make up the total."
     for i in np.flatnonzero((figures.prices == 0) & (amounts > 0)):
         yield f"{labels.components[i]!r} costs nothing and is used. Check that it is a component."
     bounded = np.isfinite(figures.richest).all() and len(figures.prices) > 1
-    if bounded and np.ptp(figures.prices) == 0:
+    if bounded and labels.goal is None and np.ptp(figures.prices) == 0:
         yield "All prices are equal, so every recipe costs the same. A diet needs a free total."
 
 
 def headline(summary: Summary) -> str:
     """The status and the cost, and what to make of them."""
     status, cost, fun = Status[summary["status"]], summary["cost"], summary.get("cost_with_penalty")
-    title = f"{status.name}: cost {_shown(cost, '.8g') or 'nan'}"
+    title = f"{status.name}: cost {_money(cost)}"
     if None not in (cost, fun) and not math.isclose(fun, cost, rel_tol=1e-6):  # type: ignore[arg-type]
         title += f", or {fun:.8g} with the penalty"
-    if summary["proven"]:
-        return f"{title}\nThe optimum is proven, by HiGHS."
+    if goal := summary.get("goal"):
+        name, fun = goal.get("maximize") or goal["minimize"], goal["value"]
+        best = "greatest" if "maximize" in goal else "least"
+        title = f"{status.name}: {best} {name} {_shown(fun, '.8g') or 'nan'}, at a cost of {_money(cost)}"
     if status != Status.INFEASIBLE:
-        return title if summary["success"] else f"{title}\n{_advice(status, cost)}"
+        advice = [] if summary["success"] or summary["proven"] else [_advice(summary)]
+        return "\n".join([title, *advice, *_proof(summary, fun)])
     missed = [name for name, amount in summary.get("missed", {}).items() if amount]
-    title += "\nNo recipe found meets every specification."
+    if summary["proven_infeasible"]:
+        title += f"\nNo recipe meets every specification. That is proven, by {_prover(summary)}."
+    else:
+        title += "\nNo recipe found meets every specification. That there is none is not proven."
     title += f" The nearest misses {', '.join(missed)}." if missed else ""
     conflict = summary["conflict"]
+    if conflict and not summary["irreducible"]:
+        return (
+            f"{title}\nThese conflict, and time ran out to tell if fewer do: {', '.join(conflict)}."
+        )
     if len(conflict) > 1:
         return f"{title}\nThese conflict, and no fewer of them do: {', '.join(conflict)}."
     return f"{title}\nThis cannot be met even alone: {conflict[0]}." if conflict else title
 
 
-def _advice(status: Status, cost: float | None) -> str:
-    if cost is None and status == Status.NONFINITE:
+def _money(cost: float | None) -> str:
+    """Eight digits, or more if the cents need them."""
+    return _shown(cost, ".2f" if 1e6 <= abs(cost or 0) < 1e13 else ".8g") or "nan"
+
+
+def _prover(summary: Summary) -> str:
+    return "HiGHS" if summary["solver"] == "HiGHS" else "branch and bound on intervals"
+
+
+def _proof(summary: Summary, fun: float | None) -> list[str]:
+    """The proof, or else how much better a recipe may be."""
+    bound = summary["bound"]
+    if summary["proven"] and summary["solver"] == "HiGHS":
+        return ["The optimum is proven, by HiGHS."]
+    if fun is None:
+        return []
+    if bound is None:
+        return ["The optimum is not proven, and no bound on it is known."]
+    gap = f"{100 * abs(fun - bound) / abs(fun):.2g}%" if fun else f"{abs(bound):.2g}"
+    verdict = f"proven, by {_prover(summary)}" if summary["proven"] else "not proven"
+    return [f"The optimum is {verdict}: no recipe does better than {bound:.8g}, a gap of {gap}."]
+
+
+def _advice(summary: Summary) -> str:
+    status = Status[summary["status"]]
+    if status == Status.NONFINITE and summary["solver"] == "HiGHS" and summary.get("goal"):
+        return "The property improves without end: limit the cost or the amounts."
+    if summary["cost"] is None and status == Status.NONFINITE:
         return "The cost falls without end: limit the components that have a negative price."
-    return ADVICE[status]
+    if summary["solver"] != "HiGHS":
+        return ADVICE[status]
+    if status == Status.MAX_EVALS:
+        return "Time ran out. Allow more, with --max-seconds (max_seconds=)."
+    return "HiGHS could not solve this. Look for numbers that are out of all scale with the others."
 
 
 def tables(summary: Summary) -> Tables:
@@ -153,7 +243,8 @@ def tables(summary: Summary) -> Tables:
         "Properties": [["property", "value", "min", "max", "state", "marginal cost"], *properties],
         "Summary": [
             ["item", "value"],
-            *([key, summary[key]] for key in ("status", "cost", "proven")),
+            *([key, summary[key]] for key in ("status", "cost", "proven", "bound")),
+            *map(list, (summary["goal"] or {}).items()),
             *(["conflict", name] for name in summary["conflict"]),
             *(["warning", text] for text in summary["warnings"]),
             *(["note", text] for text in summary["notes"]),
@@ -165,13 +256,18 @@ def tables(summary: Summary) -> Tables:
 def contents(summary: Summary, title: str | None = None) -> list[str | Grid]:
     """The paragraphs and tables of the printed report."""
     title = "\nWarning: ".join([title or headline(summary), *summary["warnings"]])
+    grids = [_recipe_grid(summary), _unused_grid(summary), _property_grid(summary)]
+    return [title, *(grid for grid in grids if len(grid) > 1), *reading_parts(summary)]
+
+
+def reading_parts(summary: Summary) -> list[str | Grid]:
+    """How the columns were read, and the notes."""
     kinds: dict[str, list[str]] = {}
     for heading, meaning in summary["columns"].items():
         kinds.setdefault(meaning, []).append(heading)
     columns = [["read as", "columns"], *([kind, ", ".join(own)] for kind, own in kinds.items())]
-    grids = [_recipe_grid(summary), _unused_grid(summary), _property_grid(summary), columns]
-    notes = ["\n".join(summary["notes"])] if summary["notes"] else []
-    return [title, *(grid for grid in grids if len(grid) > 1), *notes]
+    notes = "\n".join(summary["notes"])
+    return [*([columns] if kinds else []), *([notes] if notes else [])]
 
 
 def _recipe_grid(summary: Summary) -> Grid:
@@ -197,7 +293,8 @@ def _unused_grid(summary: Summary) -> Grid:
 
 
 def _property_grid(summary: Summary) -> Grid:
-    grid = [["property", "value", "range", "state", "marginal cost"]]
+    margin = "marginal value" if summary["goal"] else "marginal cost"
+    grid = [["property", "value", "range", "state", margin]]
     for name, value in summary["properties"].items():
         cells, state = ["", "", ""], _state(summary, name)
         if state is not None:

@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +13,14 @@ from .headings import (
     NO_LIMIT,
     RESERVED,
     doubt_about,
+    heads_prices,
+    lookalike,
     mixed_units,
-    refuse_lookalike,
     role_of,
     role_of_row,
 )
 from .inputs import by_name, named, number, suggest
+from .units import Unit, unit_of
 
 _NAME_HEADINGS = ("name", "component", "ingredient")
 
@@ -50,6 +52,19 @@ class Table:
     properties: dict[str, np.ndarray]
     reading: Reading
     from_file: bool = False
+    headings: dict[str, str] = dataclasses.field(
+        default_factory=dict
+    )  # where they are not the name
+    units: dict[str, Unit] = dataclasses.field(default_factory=dict)  # where the cells show them
+    #: The properties that nothing has asked for and that cannot be read, each with the reason.
+    unreadable: dict[str, str] = dataclasses.field(default_factory=dict)
+    #: The columns that may be limits under a heading that we do not know; NaN where empty.
+    suspects: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    amount_unit: Unit | None = None
+
+    def unit(self, name: str) -> Unit | None:
+        """The unit of a property."""
+        return self.units.get(name) or unit_of(self.headings.get(name, name))
 
     def limit(self, *roles: str) -> np.ndarray:
         """The tightest of the columns with these roles, which all limit the same side."""
@@ -76,6 +91,8 @@ class Table:
 
     def claim(self, wanted: Collection[str]) -> "Table":
         """The table with those of the `claimable` columns that are `wanted` as properties."""
+        for name in (own for own in wanted if own in self.unreadable):
+            raise ValueError(self.unreadable[name])
         moved = {heading: cells for heading, cells in self.claimable.items() if heading in wanted}
         if not moved:
             return self
@@ -103,17 +120,33 @@ class Table:
                 )
 
 
-def read_table(components: Any, wanted: Collection[str]) -> Table:
-    """The table in a dict of dicts or a DataFrame. `wanted` are known to be properties."""
+def read_table(components: Any, asked: Callable[[list[str], list[str]], list[str]]) -> Table:
+    """The table in a dict of dicts or a DataFrame.
+
+    `asked` gives the names that are known to be properties, from the headings and the components.
+    """
     rows = _rows_of_frame(components) if hasattr(components, "iloc") else _rows_of_dict(components)
     _check_names(rows)
     headings = list(dict.fromkeys(heading for row in rows.values() for heading in row))
+    wanted = asked(headings, list(rows))
     roles = _roles(headings, wanted)
     columns = {heading: _column(rows, heading, role) for heading, role in roles.items()}
     unsure = (h for h, role in roles.items() if role == "property" and h not in wanted)
     warnings = [*filter(None, map(doubt_about, unsure)), *mixed_units("components", roles)]
     meanings = tuple((heading, MEANINGS[role]) for heading, role in roles.items())
-    return assemble(tuple(rows), roles, columns, Reading(meanings, (), tuple(warnings)))
+    table = assemble(tuple(rows), roles, columns, Reading(meanings, (), tuple(warnings)))
+    if not hasattr(components, "iloc"):
+        return table
+    # A frame has often been read from somebody else's sheet.
+    suspects = {h: own for h, own in table.properties.items() if may_be_limit(h, own)}
+    return dataclasses.replace(table, suspects=suspects)
+
+
+def may_be_limit(heading: str, cells: np.ndarray) -> bool:
+    """Whether a column that was taken for a property could limit the amounts instead."""
+    unit = unit_of(heading)
+    measured = unit and unit.known and unit.kind not in ("mass", "volume") and unit.size != 1e-2
+    return not measured and not (cells < 0).any() and doubt_about(heading) is None
 
 
 def assemble(
@@ -149,19 +182,20 @@ def _check_names(rows: Rows) -> None:
 def _roles(headings: list[str], wanted: Collection[str]) -> dict[str, str]:
     """What each column is. A reserved heading has its role even if it is `wanted`."""
     priced = any(RESERVED.get(heading.casefold()) == "cost" for heading in headings)
+    loose = [] if "cost" in map(role_of, headings) else list(filter(heads_prices, headings))
     roles: dict[str, str] = {}
     first: dict[str, str] = {}
     for heading in headings:
         role = RESERVED.get(heading.casefold())
         if role is None and heading not in wanted:
-            role = role_of(heading)
+            role = "cost" if heading in loose else role_of(heading)
             # Beside a column "cost", another such as "price_2020" is only a figure to report.
             role = None if role == "cost" and priced else role
-            if role is None or (role != "cost" and "%" in heading):
-                refuse_lookalike(
-                    f"components: the column {heading!r}",
-                    heading,
-                    f"If it is a property, list it in specs, as {heading!r}: (None, None).",
+            unsure = role is None or (role != "cost" and "%" in heading)
+            if unsure and (near := lookalike(heading)):
+                raise ValueError(
+                    f"components: the column {heading!r} looks like a limit. Did you mean {near!r}? "
+                    f"If it is a property, list it in specs, as {heading!r}: (None, None)."
                 )
         sole = role == "cost" or heading.casefold() in RESERVED
         if role is not None and sole and first.setdefault(role, heading) != heading:

@@ -33,8 +33,8 @@ def nearest(program: Linear, weights: np.ndarray) -> tuple[Optimum, np.ndarray]:
     return best._replace(u=best.u[:n]), np.unique(program.groups[places[best.u[n:] > TOLERANCE]])
 
 
-def smallest_conflict(program: Linear, hint: np.ndarray) -> np.ndarray:
-    """Groups that cannot hold together, though any fewer of them can. `hint` is a first guess.
+def smallest_conflict(program: Linear, hint: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Groups that cannot hold together, and whether any fewer surely can. `hint` is a first guess.
 
     A conflict has a member in every set whose removal leaves a feasible program. So the smallest
     set that meets all such sets found so far is no larger than any conflict, and if it is
@@ -43,31 +43,37 @@ def smallest_conflict(program: Linear, hint: np.ndarray) -> np.ndarray:
     program = program._replace(cost=np.zeros_like(program.cost))
     everything = np.unique(program.groups[program.groups >= 0])
 
-    def infeasible(groups: np.ndarray) -> bool:
-        return optimum(program.only(groups)).status == Status.INFEASIBLE
+    def status(groups: np.ndarray) -> Status:
+        return optimum(program.only(groups)).status if program.seconds_left else Status.MAX_EVALS
 
-    conflict = hint if len(hint) and infeasible(hint) else everything
+    conflict = hint if len(hint) and status(hint) == Status.INFEASIBLE else everything
+    irreducible = True
     for group in conflict:
-        if infeasible(rest := conflict[conflict != group]):
-            conflict = rest
+        found = status(rest := conflict[conflict != group])
+        conflict = rest if found == Status.INFEASIBLE else conflict
+        irreducible &= found in (Status.INFEASIBLE, Status.CONVERGED)
     corrections: list[np.ndarray] = []
     trial = everything[:0]
     for _ in range(int(np.clip(_EFFORT // program.rows.size, 12, 300))):
-        if len(trial) >= len(conflict):
+        if len(trial) >= len(conflict) or not program.seconds_left:
             break
         soft = (program.groups >= 0) & ~np.isin(program.groups, trial)
         point, missed = nearest(program, 1.0 * soft)
         if point.status == Status.INFEASIBLE:
-            return trial
-        if not len(missed):
+            return trial, True
+        if not len(missed) or point.status != Status.CONVERGED:
             break
         corrections.append(np.isin(everything, missed))
-        trial = everything[_hitting_set(np.array(corrections, float))]
-    return conflict
+        hit = _hitting_set(np.array(corrections, float), program.seconds_left)
+        if hit is None:
+            break
+        trial = everything[hit]
+    return conflict, irreducible
 
 
-def _hitting_set(sets: np.ndarray) -> np.ndarray:
-    """The mask of the fewest columns that have a 1 in every row."""
-    ones = np.ones(sets.shape[1])
+def _hitting_set(sets: np.ndarray, seconds: float) -> np.ndarray | None:
+    """The mask of the fewest columns that have a 1 in every row; None if time runs out."""
+    ones, limit = np.ones(sets.shape[1]), {"time_limit": seconds}
     meets = optimize.LinearConstraint(sets, lb=1)
-    return optimize.milp(ones, integrality=ones, bounds=(0, 1), constraints=meets).x > 0.5
+    found = optimize.milp(ones, integrality=ones, bounds=(0, 1), constraints=meets, options=limit)
+    return found.x > 0.5 if found.success else None

@@ -34,17 +34,22 @@ def price_ranges(program: Linear, best: Optimum, moves: np.ndarray) -> np.ndarra
         for a in (margins(moves, follow), margins(np.zeros((len(spare), len(u))), spare))
     )
     return np.array(
-        [[sign * _furthest(now, sign * rate, freedom) for rate in rates] for sign in (-1, 1)]
+        [
+            [sign * _furthest(now, sign * rate, freedom, program.seconds_left) for rate in rates]
+            for sign in (-1, 1)
+        ]
     )
 
 
-def _furthest(now: np.ndarray, rate: np.ndarray, freedom: np.ndarray) -> float:
+def _furthest(now: np.ndarray, rate: np.ndarray, freedom: np.ndarray, seconds: float) -> float:
     """The greatest δ for which some t makes now + δ·rate + t·freedom non-negative."""
     falling = rate < 0
     if not falling.any():
         return np.inf
     if not freedom[:, falling].any():
         return float(np.min(now[falling] / -rate[falling]))
+    if not seconds:
+        return np.nan
     found = optimize.milp(
         np.append(-1, np.zeros(len(freedom))),
         bounds=optimize.Bounds(-np.inf, np.inf),

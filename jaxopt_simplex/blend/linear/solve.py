@@ -1,18 +1,24 @@
 """From formulas to one linear program, and from its optimum to their figures."""
 
+import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.status import Status
-from ..formula import Figures, Formula, Stock
+from ..forms import Form
+from ..formula import COST, Figures, Formula, Stock
+from . import highs
 from .conflict import nearest, smallest_conflict
+from .goal import best_value
 from .highs import TOLERANCE, Linear, Optimum, optimum
 from .ranging import price_ranges
 
 #: How much worse it is, in the nearest recipe, to overdraw the stock than to miss a specification.
 _OVERDRAFT = 1e3
+#: People write 1e30 for no limit, and HiGHS takes all from here on so.
+_INFINITE = 1e20
 
 
 class Solution(NamedTuple):
@@ -64,29 +70,36 @@ class Posed:
         self.program = Linear(0 * lower, *scaled, *kinds, lower, upper, floors, counts)
         names = [name for formula in formulas for name in formula.table.names]
         self.component = np.unique(names, return_inverse=True)[1]
-        self._diagnosis: tuple[Optimum, np.ndarray] | None = None
+        self._diagnosis: tuple[Optimum, np.ndarray, bool] | None = None
 
-    def solve(self, prices: Sequence[np.ndarray]) -> Solution:
-        """The cheapest recipes, at these prices for each product."""
+    def solve(self, prices: Sequence[np.ndarray], deadline: float | None = None) -> Solution:
+        """The best recipes at these prices for each product, by a time on `time.monotonic`."""
+        first, goal = self.formulas[0], self.formulas[0].goal
+        if COST in first.derived and not np.array_equal(first.table.cost, prices[0]):
+            return Posed([first.priced(prices[0])], self.stock).solve(prices, deadline)
         price = np.concatenate(prices)
-        cost = price * self.unit
-        money = float(np.median(np.abs(cost[cost != 0]))) if cost.any() else 1.0
-        program = self.program._replace(cost=cost / money)
-        best, conflict = optimum(program), np.zeros(0, int)
+        deadline = time.monotonic() + highs.SECONDS if deadline is None else deadline
+        program = self.program._replace(cost=price * self.unit, deadline=deadline)
+        if goal is None:
+            best = optimum(program)
+        else:
+            best = best_value(program, _form(first, goal.name), goal.sign, self.unit)
+            best = best._replace(duals=goal.sign * best.duals)
+        conflict, irreducible = np.zeros(0, int), True
         if best.status == Status.INFEASIBLE:
-            best, conflict = self._diagnose()
+            best, conflict, irreducible = self._diagnose(program, best)
         count = self.firsts[-1] + len(self.stock.amounts)
         marginal, grouped = np.zeros(count), program.groups >= 0
         np.add.at(
             marginal, program.groups[grouped], (best.duals * self.sides / self.sizes)[grouped]
         )
-        marginal *= money if best.status == Status.CONVERGED else np.nan
+        marginal *= 1 if best.status == Status.CONVERGED else np.nan
         blamed = np.isin(range(count), conflict)
         amounts = np.split(best.u * self.unit, self.ends[1:-1])
-        by_component = np.split(self._prices(program, best, price, money), self.ends[1:-1], axis=1)
+        by_component = np.split(self._prices(program, best, price), self.ends[1:-1], axis=1)
         by_spec = np.split(np.stack([marginal, blamed]), self.firsts[1:], axis=1)
         parts = zip(self.formulas, amounts, by_component, by_spec, strict=False)
-        figures = [_figures(*part, best) for part in parts]
+        figures = [_figures(*part, best, irreducible) for part in parts]
         stock_values, stock_conflict = by_spec[-1]
         return Solution(best.status, best.steps, amounts, figures, stock_values, stock_conflict > 0)
 
@@ -96,38 +109,45 @@ class Posed:
                 room = self.ends[i], self.ends[-1] - self.ends[i + 1]
                 yield row._replace(terms=np.pad(row.terms, room))
         for i, (uses, amount) in enumerate(zip(*self.stock, strict=True)):
-            yield _Row(uses, amount, False, self.firsts[-1] + i)
+            if amount < _INFINITE:
+                yield _Row(uses, amount, False, self.firsts[-1] + i)
 
-    def _diagnose(self) -> tuple[Optimum, np.ndarray]:
+    def _diagnose(self, program: Linear, failed: Optimum) -> tuple[Optimum, np.ndarray, bool]:
         """The nearest recipes, and the conflict. Neither depends on the prices."""
         if self._diagnosis is None:
-            program = self.program
             spread = np.ptp(program.rows, axis=1)
             weights = np.where(program.groups < 0, 0, 1 / np.where(spread > TOLERANCE, spread, 1))
             weights[program.groups >= self.firsts[-1]] *= _OVERDRAFT
-            point, _ = nearest(program, weights / (weights.max(initial=0) or 1))
+            # The nearest recipe may take all the time there is, so the conflict is left half.
+            hurried = program._replace(deadline=program.deadline - program.seconds_left / 2)
+            point, _ = nearest(hurried, weights / (weights.max(initial=0) or 1))
             if point.status == Status.INFEASIBLE:
                 raise ValueError(
                     "Blend: no choice of components can make up the total within their limits, "
                     "max_nonzero and their least amounts if used. Loosen one of these."
                 )
             hint = np.unique(program.groups[(point.duals != 0) & (program.groups >= 0)])
-            point = Optimum(Status.INFEASIBLE, point.u, np.nan * point.duals, False, point.steps)
-            self._diagnosis = point, smallest_conflict(program, hint)
+            point = failed._replace(u=point.u, steps=point.steps)
+            if point.found and program.holds(point.u, 1e-12):
+                # HiGHS has contradicted itself.
+                point = point._replace(status=Status.STALLED, bound=-np.inf)
+                return point, hint[:0], True
+            self._diagnosis = point, *smallest_conflict(program, hint)
         return self._diagnosis
 
-    def _prices(
-        self, program: Linear, best: Optimum, price: np.ndarray, money: float
-    ) -> np.ndarray:
+    def _prices(self, program: Linear, best: Optimum, price: np.ndarray) -> np.ndarray:
         """For each component: its price, reduced cost and entry price, and its range of prices."""
-        if best.status != Status.CONVERGED or len(program.chosen):
+        first = self.formulas[0]
+        if not best.proven or len(program.chosen) or first.goal or COST in first.derived:
             # Where components are chosen, no multiplier tells when the choice would change.
             return np.vstack([price, np.full((4, len(price)), np.nan)])
-        reduced = (program.cost - best.duals @ program.rows) * money / self.unit
+        reduced = (program.cost - best.duals @ program.rows) / self.unit
         reduced[(best.u > program.lower) & (best.u < program.upper)] = 0
         # A component's price moves in every product at once.
         moves = (self.component == np.arange(self.component.max() + 1)[:, None]) * self.unit
-        step = self.unit.max()
+        step, money = self.unit.max(), np.abs(program.cost) @ best.u or 1.0
+        program = program._replace(cost=program.cost / money)
+        best = best._replace(duals=best.duals / money)
         ends = price + price_ranges(program, best, moves / step)[:, self.component] * money / step
         unused = np.bincount(self.component, best.u)[self.component] == 0
         return np.vstack([price, reduced, np.where(unused, ends[0], np.nan), ends])
@@ -143,31 +163,43 @@ def _typical_total(formula: Formula) -> float:
     if formula.total is not None:
         return formula.total
     needs = [formula.table.lower.sum(), formula.table.limit("min_if_used").max()]
+    caps = []
     for name, limits in formula.ranges.items():
-        terms, under = formula.terms(name)
-        if under is None and terms.any():
-            needs += [abs(a) / np.abs(terms).max() for a in limits if np.isfinite(a)][:1]
-    known = [need for need in needs if need > 0]
-    return float(np.median(known)) if known else 1.0
+        form = formula.form(name)
+        if form is not None and form.under is None and not form.constant:
+            least, most = (
+                np.subtract(limits, form.over[-1]) / np.abs(form.over[:-1]).max()
+            ).tolist()
+            needs.append(max(least, -most))
+            caps.append(min(abs(least), abs(most)))
+    known = [need for need in needs if 0 < need < _INFINITE]
+    return float(np.median(known)) if known else min((a for a in caps if 0 < a < 1e9), default=1.0)
 
 
 def _bounds(formula: Formula) -> np.ndarray:
     """The least and the greatest amounts, and the least if used."""
     table = formula.table
     lower, upper, floors = table.lower, table.upper, table.limit("min_if_used")
+    upper = np.where(upper < _INFINITE, upper, np.inf)
     if formula.total is not None and (floors.any() or formula.max_nonzero is not None):
         upper = np.minimum(upper, formula.total)
     return np.stack([lower, upper, floors])
+
+
+def _form(formula: Formula, name: str) -> Form:
+    form = formula.form(name)
+    assert form is not None, "only a linear formula is posed"
+    return form
 
 
 def _rows_of(formula: Formula, first: int) -> Iterator[_Row]:
     if formula.total is not None:
         yield _Row(np.ones(len(formula.table.names)), formula.total, True, -1)
     for group, (name, (least, most)) in enumerate(formula.ranges.items(), first):
-        over, under = formula.terms(name)
         for side, limit in ((1, most),) if least == most else ((-1, least), (1, most)):
             if np.isfinite(limit):
-                terms, limit = (over, limit) if under is None else (over - limit * under, 0)
+                form = _form(formula, name)
+                terms, limit = form.row(form.index.level(limit) if form.index else limit)
                 yield _Row(side * terms, side * limit, least == most, group, side)
 
 
@@ -176,18 +208,29 @@ def _size(terms: np.ndarray, limit: float) -> float:
     sizes = np.abs(terms[terms != 0])
     if not len(sizes):
         return abs(limit) or 1.0
-    return float(np.clip(abs(limit) or np.median(sizes), 1e-9 * sizes.max(), 1e3 * sizes.max()))
+    return float(
+        np.clip(
+            abs(limit) or np.quantile(sizes, 0.25, method="lower"),
+            1e-9 * sizes.max(),
+            1e3 * sizes.max(),
+        )
+    )
 
 
 def _figures(
-    formula: Formula, x: np.ndarray, prices: np.ndarray, by_spec: np.ndarray, best: Optimum
+    formula: Formula,
+    x: np.ndarray,
+    prices: np.ndarray,
+    by_spec: np.ndarray,
+    best: Optimum,
+    irreducible: bool,
 ) -> Figures:
-    values, sizes, slopes = np.zeros((3, len(formula.properties)))
-    for i, name in enumerate(formula.properties):
-        over, under = formula.terms(name)
-        slopes[i] = 1 if under is None else under @ x
-        with np.errstate(all="ignore"):
-            values[i], sizes[i] = over @ x / slopes[i], np.abs(over) @ x / slopes[i]
+    values = np.array([formula.value(name, x) for name in formula.properties])
+    sizes, slopes = np.abs(values), np.ones(len(values))
+    for i, form in enumerate(map(formula.form, formula.ranges)):
+        if form is not None:
+            slopes[i] = form.slope(x)
+            sizes[i] = sizes[i] if form.index else form._replace(over=np.abs(form.over)).level(x)
     count = len(formula.ranges)
     least, most = np.array(list(formula.ranges.values()), float).reshape(count, 2).T
     with np.errstate(invalid="ignore"):
@@ -212,4 +255,7 @@ def _figures(
         lowest_prices=prices[3],
         highest_prices=prices[4],
         proven=np.bool_(best.proven),
+        bound=np.float64(best.bound * (formula.goal.sign if formula.goal else 1)),
+        searched=np.False_,
+        irreducible=np.bool_(irreducible),
     )

@@ -16,6 +16,9 @@ _TYPED = re.compile(
     re.IGNORECASE,
 )
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "’": "'", "％": "%", "．": ".", "，": ","})
+#: What stands in the place of a workbook's number that cannot be trusted.
+UNSAVED = "a formula with no saved value: open the workbook and save it"
+MERGED, UNMERGE = ", merged up to ", ": unmerge the cells"
 
 
 class Cell(NamedTuple):
@@ -25,6 +28,7 @@ class Cell(NamedTuple):
     row: int  # from 1
     column: int  # from 0
     percent: bool = False  # a number that the workbook shows with a percent sign, as shown
+    sheet: str | None = None  # the title of its own sheet, if it was joined to another
 
     @property
     def text(self) -> str:

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import itertools
 import re
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from ..headings import role_of, role_of_row
 from ..inputs import tidy
 from .cells import Cell, option
 from .grid import MAX_BYTES, Sheet, gather, too_large
+from .quotes import records
 from .workbook import read_workbook
 
 #: The longer marks come first, since that of UTF-32 begins with that of UTF-16.
@@ -44,10 +44,13 @@ def read_sheets(path: Path, encoding: str | None, delimiter: str | None) -> list
     if declared:
         text = "\n" + text[declared.end() :]
     delimiter = delimiter or (declared[1] if declared else _likeliest_delimiter(text))
+    strays: list[int] = []
     try:
-        rows = gather(path.name, _cells(text, delimiter))
+        rows = gather(path.name, _cells(text, delimiter, strays))
     except csv.Error as error:
         raise ValueError(f"{path.name} cannot be read as CSV: {error}.") from None
+    for row in strays[:1]:
+        warnings += (f"{path.name}: a quote in row {row} is never closed, and was read as text.",)
     return [Sheet(path.name, None, rows, delimiter, warnings)]
 
 
@@ -74,9 +77,8 @@ def _decode(name: str, content: bytes, encoding: str | None) -> tuple[str, tuple
     return text.rstrip("\x1a"), (guess,) * guessed
 
 
-def _cells(text: str, delimiter: str) -> Iterator[list[Cell]]:
-    lines = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    for row, fields in enumerate(lines, 1):
+def _cells(text: str, delimiter: str, strays: list[int]) -> Iterator[list[Cell]]:
+    for row, fields in enumerate(records(text, delimiter, strays), 1):
         texts = ((column, tidy(field)) for column, field in enumerate(fields) if field)
         yield [Cell(own, row, column) for column, own in texts if own]
 
@@ -86,7 +88,7 @@ def _likeliest_delimiter(text: str) -> str:
 
     def sense(delimiter: str) -> int:
         try:
-            rows = list(itertools.islice(filter(None, _cells(text[:20_000], delimiter)), 30))
+            rows = list(itertools.islice(filter(None, _cells(text[:20_000], delimiter, [])), 30))
         except csv.Error:
             return -1
         cells = (cell for row in rows if len(row) > 1 for cell in row)

@@ -27,6 +27,8 @@ class Sheet(NamedTuple):
     rows: list[Row]
     delimiter: str | None = None
     warnings: tuple[str, ...] = ()
+    hidden: bool = False
+    fault: str | None = None  # why its rows could not be read
 
     @property
     def title(self) -> str:
@@ -34,7 +36,7 @@ class Sheet(NamedTuple):
 
     def at(self, cell: Cell) -> str:
         """The start of a message about a cell."""
-        return f"{self.title}: cell {cell.address}"
+        return f"{cell.sheet or self.title}: cell {cell.address}"
 
     def transposed(self) -> "Sheet":
         """The sheet with its columns as rows. Each cell keeps its address."""

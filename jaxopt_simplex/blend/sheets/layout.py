@@ -1,19 +1,34 @@
 """Finding the table in a sheet, and what each of its rows and columns is."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
-from ..headings import RESERVED, match, refuse_lookalike, role_of, role_of_row, words
+from ..expression import names_in
+from ..headings import (
+    NO_LIMIT,
+    RESERVED,
+    heads_prices,
+    is_plain_label,
+    lookalike,
+    match,
+    role_of,
+    role_of_row,
+    words,
+)
 from ..inputs import suggest
+from ..naming import vocabulary
 from .cells import Cell, option
 from .grid import Row, Sheet, first
+from .marks import role_of_marks
 from .options import Options
 
 _NAMES = {"name", "component", "ingredient", "material", "feedstuff", "feed", "food", "item"}
 _NAMES |= {"product", "stream", "description", "rohstoff", "zutat", "nom", "nombre"}
-_CODES = {"code", "id", "sku", "no", "nr", "number", "ref", "index", "lot", "unnamed"}
-_REMARKS = {"supplier", "vendor", "note", "notes", "comment", "comments", "date", "currency"}
+CODES = {"code", "id", "sku", "no", "nr", "number", "ref", "index", "lot", "unnamed"}
+REMARKS = {"supplier", "vendor", "note", "notes", "comment", "comments", "date", "remarks"}
+#: Added to the places of the columns that were joined from another sheet.
+JOINED = 2**21
 
 
 class Layout(NamedTuple):
@@ -23,33 +38,50 @@ class Layout(NamedTuple):
     header: Row
     body: list[Row]
     above: list[Row]
+    joined_hole: Callable[[Row, int], Cell] | None = None
 
     def hole(self, row: Row, place: int) -> Cell:
         """The cell of a row at a place, empty or not."""
+        if place >= JOINED and self.joined_hole is not None:
+            return row.get(place) or self.joined_hole(row, place - JOINED)
         known, own = next(iter(row.items()))
         if known != own.column:  # the table was turned
             return row.get(place, Cell("", place, own.column))
         return row.get(place, Cell("", own.row, place))
 
 
+def price_places(header: Row, options: Options) -> list[int]:
+    """The columns that are said to hold prices, or else those whose headings say so best."""
+    texts = {place: cell.text for place, cell in header.items() if not cell.numeric}
+    chosen = [p for p, text in texts.items() if options.columns.get(text.casefold()) == "cost"]
+    texts = {p: text for p, text in texts.items() if text.casefold() not in options.columns}
+    plain = [place for place, text in texts.items() if role_of(text) == "cost"]
+    return chosen or plain or [place for place, text in texts.items() if heads_prices(text)]
+
+
 def find_table(sheet: Sheet, options: Options) -> Layout | None:
     """The table under the fullest row of headings that has a price among them."""
+    return next(_tables(sheet, lambda row: bool(price_places(row, options))), None)
 
-    def heads(row: Row) -> bool:
-        texts = [cell.text for cell in row.values() if not cell.numeric]
-        roles = (options.columns.get(text.casefold()) or role_of(text) for text in texts)
-        return "cost" in roles and 2 * len(texts) > len(row)
 
+def find_unpriced(sheet: Sheet) -> Iterator[Layout]:
+    """What the table in a sheet may be if it has no prices: either way up."""
+    return _tables(sheet, lambda row: not any(cell.numeric for cell in row.values()))
+
+
+def _tables(sheet: Sheet, heads: Callable[[Row], bool]) -> Iterator[Layout]:
     for turn in (False, True):
         turned = sheet.transposed() if turn else sheet
         rows = turned.rows
-        places = [i for i, row in enumerate(rows[:-1][:100]) if heads(row)]
         # In a table that lies on its side, a lone "cost" heads nothing.
-        places = [i for i in places if len(rows[i]) > 1]
+        places = [
+            i
+            for i, row in enumerate(rows[:-1][:100])
+            if 2 * sum(not cell.numeric for cell in row.values()) > len(row) > 1 and heads(row)
+        ]
         if places:
             start = max(places, key=lambda i: len(rows[i]))
-            return _with_units(Layout(turned, rows[start], rows[start + 1 :], rows[:start]))
-    return None
+            yield _with_units(Layout(turned, rows[start], rows[start + 1 :], rows[:start]))
 
 
 def _with_units(layout: Layout) -> Layout:
@@ -79,7 +111,8 @@ def column_roles(layout: Layout, options: Options, wanted: Collection[str]) -> d
         hint = suggest(unknown, (cell.text for cell in header.values()))
         raise ValueError(f"columns: {sheet.title} has no column {unknown!r}. {hint}")
     places = sorted({*header, *(place for row in layout.body for place in row)})
-    roles = {place: _column_role(layout, place, options, wanted) for place in places}
+    prices = price_places(header, options)
+    roles = {place: _column_role(layout, place, options, wanted, prices) for place in places}
     if "name" not in roles.values():
         roles[_place_of_names(layout, roles)] = "name"
     roles = {
@@ -106,7 +139,9 @@ def column_roles(layout: Layout, options: Options, wanted: Collection[str]) -> d
     return roles
 
 
-def _column_role(layout: Layout, place: int, options: Options, wanted: Collection[str]) -> str:
+def _column_role(
+    layout: Layout, place: int, options: Options, wanted: Collection[str], prices: list[int]
+) -> str:
     """A role of `MEANINGS`, or else "text" or "code" for a column that may hold the names."""
     cells = [row[place] for row in layout.body if place in row]
     numbers = [cell for cell in cells if cell.numeric]
@@ -119,23 +154,45 @@ def _column_role(layout: Layout, place: int, options: Options, wanted: Collectio
         return "code" if 2 * len(numbers) > len(cells) else "text"
     cell = layout.header[place]
     heading, own = cell.text, set(words(cell.text))
-    role = options.columns.get(heading.casefold()) or RESERVED.get(heading.casefold())
-    role = role or ("property" if heading in wanted else role_of(heading))
+    if heading.casefold() in options.columns:
+        return options.columns[heading.casefold()]
+    role = RESERVED.get(heading.casefold()) or ("property" if heading in wanted else None)
+    if role is None and (marks := role_of_marks(heading, cells, role_of(heading))):
+        return marks
+    role = role or ("cost" if place in prices else role_of(heading))
+    if role == "cost" and place not in prices:
+        return "ignore"  # the user has named another
     if role is not None:
         return role
-    if any(re.search(r"\d", cell.text) for cell in cells):
-        refuse_lookalike(
-            f"{layout.sheet.at(cell)}: the column {heading!r}",
-            heading,
-            f"Say what it is, as in {option('column', 'max', heading)}; or 'property' or 'ignore'.",
+    if any(re.search(r"\d", cell.text) for cell in cells) and (near := lookalike(heading)):
+        raise ValueError(
+            f"{layout.sheet.at(cell)}: the column {heading!r} looks like a limit. Say what it is, "
+            f"as in {option('column', role_of(near), heading)}; or one of "
+            f"{', '.join(repr(own) for own in NO_LIMIT if own != role_of(near))}, 'property' or "
+            "'ignore'."
         )
-    if not cells or own & _REMARKS:
+    if not cells or own & REMARKS:
         return "ignore"
-    if (own & _CODES and own <= _CODES | _NAMES | {"raw", "part", "article"}) or heading == "#":
+    if is_code(heading):
         return "code"
     words_in = [cell for cell in cells if not cell.numeric and cell.text != "-"]
     named = own & _NAMES and own <= _NAMES | {"raw"}
     return "text" if named or 2 * len(words_in) > len(cells) else "property"
+
+
+def is_code(heading: str) -> bool:
+    own = set(words(heading))
+    return (
+        bool(own & CODES and own <= CODES | _NAMES | {"raw", "part", "article"}) or heading == "#"
+    )
+
+
+def is_description(heading: str) -> bool:
+    """Whether a column of text only describes a component, by its heading."""
+    own = {word.removesuffix("s") for word in words(heading)}
+    return is_code(heading) or bool(
+        own & {*_NAMES, *REMARKS, "category", "group", "type", "origin"}
+    )
 
 
 def _place_of_names(layout: Layout, roles: dict[int, str]) -> int:
@@ -151,7 +208,7 @@ def _place_of_names(layout: Layout, roles: dict[int, str]) -> int:
     if not places:
         raise ValueError(
             f"{layout.sheet.title} has no column with names in it. Add one, or say which it is, as "
-            f"in {option('column', 'name', first(layout.header).text)}."
+            f"in {option('column', 'name', 'HEADING')}."
         )
     return min(places, key=rank)
 
@@ -165,6 +222,14 @@ def row_role(layout: Layout, row: Row, roles: dict[int, str], options: Options) 
     data = [cell for p, cell in row.items() if roles.get(p) not in ("name", "ignore", None)]
     if label is not None and label.text.casefold() in options.rows:
         return label, options.rows[label.text.casefold()]
+    prices = [cell for place, cell in row.items() if roles.get(place) == "cost"]
+    priced = any(cell.numeric and re.search("[1-9]", cell.text) for cell in prices)
+    if label and priced and role_of_row(label.text) and not is_plain_label(label.text):
+        raise ValueError(
+            f"{layout.sheet.at(label)}: the row {label.text!r} has a price, but its name is like "
+            f"that of a summary or a limit. Pass {option('row', 'component', label.text)}; or "
+            "'ignore', 'min' or 'max'."
+        )
     if label is not None and role_of_row(label.text) in ("min", "max"):
         return label, str(role_of_row(label.text))
     if not data or (len(row) == 1 and not data[0].numeric):
@@ -175,6 +240,8 @@ def row_role(layout: Layout, row: Row, roles: dict[int, str], options: Options) 
             "the component, or remove the row."
         )
     role = role_of_row(label.text)
+    if not prices and words(label.text)[:1] == ["total"] and role is None:
+        return label, "summary"
     if role == "unclear":
         raise ValueError(
             f"{layout.sheet.at(label)}: the row {label.text!r} looks like specifications, not a "
@@ -189,10 +256,16 @@ def headings_for(names: Collection[str], layout: Layout) -> dict[str, str]:
     """The headings that specifications or rules of these names refer to, and by which name."""
     headings = [cell.text for cell in layout.header.values()]
     found: dict[str, str] = {}
+    # Longer names among the components hide those of headings: "Tank 4" is not "Tank".
+    labels = {cell.text for row in layout.body for cell in row.values() if not cell.numeric}
+    known = vocabulary({own: own for own in headings}, labels, loosely=True)
     for name in names:
         whole = match(name, headings)
         for part in [name] if whole else re.split("[/:]", name):
             heading = match(part.strip(), headings)
             if heading is not None:
                 found.setdefault(heading, part.strip())
+    for name in (own for own in names if not match(own, headings)):
+        for leaf in (own for own in names_in(name, known) if own.kind == "property"):
+            found.setdefault(leaf.value, leaf.value)
     return found

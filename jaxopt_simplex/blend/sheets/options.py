@@ -1,11 +1,13 @@
 """The options that settle what a sheet leaves in doubt, and numbers read under them."""
 
 import dataclasses
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..headings import MEANINGS
 from ..inputs import by_name, number
+from ..units import priced_per
 from .cells import Cell, Quantity, decimal_marks, option, quantity
 from .grid import Sheet
 
@@ -24,16 +26,22 @@ class Options:
     decimal: str | None = None
     percent: str | None = None
     blank: float | None = None
+    prices: Any = None
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("decimal", (".", ",")), ("percent", ("shown", "fraction"))):
             if getattr(self, name) not in (None, *choices):
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
-        for name in ("sheet", "encoding", "delimiter"):
+        for name in ("sheet", "encoding", "delimiter", "unit"):
             if not isinstance(getattr(self, name), str | None):
                 raise TypeError(f"{name} must be text, not {getattr(self, name)!r:.60}.")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n '):
             raise ValueError(f"delimiter must be one mark or a tab, not {self.delimiter!r}.")
+        if not isinstance(self.prices, str | os.PathLike | None):
+            raise TypeError(f"prices must name a sheet or a file, not {self.prices!r:.60}.")
+        if self.unit is not None and priced_per(self.unit) is None:
+            raise ValueError(f"unit must be such as 'kg', 't', 'lb' or 'bbl', not {self.unit!r}.")
         self.__dict__.update(
             columns=_roles("column", self.columns, MEANINGS),
             rows=_roles("row", self.rows, ROW_ROLES),

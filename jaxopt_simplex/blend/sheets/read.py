@@ -1,148 +1,234 @@
-"""From a file, and specifications wherever they are, to a table and its ranges."""
+"""From a file, and specifications and rules wherever they are, to what is to be blended."""
 
 import dataclasses
+import math
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..headings import match, role_of, split_ratio
-from ..inputs import by_name, positive, suggest
+from ..headings import match, words
+from ..inputs import by_name, positive, tidy
+from ..naming import Ratio
 from ..table import Table
-from .cells import option
-from .files import read_sheets
+from .book import Book
 from .grid import Sheet
-from .layout import Layout, find_table
+from .limits import Resolver, apart_from_unit
 from .options import Options
-from .specs import Side, holds_specs, is_comparison, mentions, parse, ranges, read_specs
+from .rules import Rule, holds_rules, parse_rule, read_rules
+from .specs import Side, is_comparison, parse, ranges
+from .specs_table import Listed, read_specs
 from .table import TableReader
 
+#: Refiners blend none of these linearly.
+_INDEXED = {"rvp", "dvpe", "viscosity", "flash", "pour"}
 
-def read_blend(
-    path: Any, specs: Any, rules: Collection[str], total: Any, options: Options
-) -> tuple[Table, dict[str, Any]]:
-    """The table in a file, and the ranges that it and `specs` give. See `Blend.read`."""
+
+class Grade(NamedTuple):
+    """One blend, as `Formula.of` takes it."""
+
+    table: Table
+    specs: dict[str, Any]
+    rules: dict[str, Any]
+    total: float | None
+
+
+def read_grades(
+    path: Any, specs: Any, rules: Any, total: Any, options: Options, also: Collection[str] = ()
+) -> dict[str | None, Grade]:
+    """Each grade by name, or one blend under None. `also` are formulas that will be asked for.
+
+    A `total` of `...` was not given: that is 1 for one blend, and an error for a grade with none.
+    """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a CSV, TSV or Excel file, not {path!r:.60}.")
-    total = None if total is None else positive("total", total)
-    sheets = read_sheets(Path(path), options.encoding, options.delimiter)
-    layout = _the_table(Path(path).name, sheets, options)
-    others = [sheet for sheet in sheets if sheet.name != layout.sheet.name and sheet.rows]
-    whole, typed, sources = _sort(specs, others, options)
-    headings = [cell.text for cell in layout.header.values() if not role_of(cell.text)][1:]
-    sources = sources or _own_specs(others, options, headings)
-    listed = [side for sheet in sources for side in read_specs(sheet, options)]
-    wanted = [*rules, *whole, *(side.name for side in (*typed, *listed))]
-    reader = TableReader(layout, options, wanted, total)
-    table = reader.read()
-    known = [*dict.fromkeys([*table.properties, *rules])]
-    stated = ranges(_resolved([*reader.specs, *listed], known), _resolved(typed, known))
-    stated |= {match(name, known) or name: limits for name, limits in whole.items()}
-    notes = [f"The table is on the sheet {layout.sheet.name!r}."] if others else []
-    notes += [f"Specifications come from {sheet.title}." for sheet in sources]
-    notes += [f"The sheet {own.name!r} was not read." for own in others if own not in sources]
-    warnings = [text for own in sources for text in own.warnings] + [
-        f"The sheet {own.name!r} names properties, but was not read as specifications."
-        for own in others
-        if not sources and mentions(own, known) and not find_table(own, options)
+    total = total if total is None or total is ... else positive("total", total)
+    book = Book(Path(path), options)
+    given = list(_given_rules(rules, book))
+    whole, typed, listed = _specs(specs, book)
+    own_rules = [
+        *(rule for sheet in book.own_rules() for rule in _rules_in(sheet, book)),
+        *listed.rules,
     ]
-    reading = table.reading._replace(
-        notes=(*notes, *table.reading.notes),
-        warnings=(*table.reading.warnings, *warnings),
-    )
-    return dataclasses.replace(table, reading=reading), stated
-
-
-def _the_table(file: str, sheets: list[Sheet], options: Options) -> Layout:
-    if options.sheet is not None:
-        names = [sheet.name for sheet in sheets if sheet.name is not None]
-        sheets = [own for own in sheets if (own.name or "").casefold() == options.sheet.casefold()]
-        if not sheets:
-            raise ValueError(
-                f"{file} has no sheet {options.sheet!r}. {suggest(options.sheet, names)}"
-            )
-    layouts = [layout for sheet in sheets if (layout := find_table(sheet, options))]
-    if len(layouts) > 1:
-        names = [str(layout.sheet.name) for layout in layouts]
-        raise ValueError(
-            f"{file} has a table on each of the sheets {', '.join(map(repr, names))}. Choose one, "
-            f"as in {option('sheet', names[0])}."
+    book.report_unread()
+    headings = [cell.text for cell in book.layout.header.values()]
+    typed, sides = ([apart_from_unit(a, headings) for a in own] for own in (typed, listed.sides))
+    named = [*whole, *(side.name for side in (*typed, *sides))]
+    wanted = [*(rule.name for rule in given), *named, *_read_by([*given, *own_rules]), *also]
+    grades = {}
+    for grade, size in _totals(listed, total, book).items():
+        reader = TableReader(book.layout, options, wanted, size)
+        table = reader.read()
+        known = [*table.properties, *table.unreadable, *named]
+        ruled = _by_property(own_rules, known) | _by_property(given, known)
+        resolver = Resolver(table, ruled, size)
+        layers = (
+            reader.specs,
+            [a for a in sides if grade is None or a.grade in (None, grade)],
+            typed,
         )
-    if layouts:
-        return layouts[0]
-    rows = [row for sheet in sheets for row in sheet.rows[:10]]
-    if len(rows) < 2:
-        raise ValueError(f"{file} has no table: it needs headings, and a row for each component.")
-    headings = [cell.text for cell in max(rows, key=len).values()]
-    if len(headings) == 1:
-        raise ValueError(f"{file} was read as one column. Pass {option('delimiter', ':')}.")
-    raise ValueError(
-        f"{file} has no column 'cost' or 'price' among {', '.join(map(repr, headings[:12]))}. Head "
-        f"one so, or say which it is, as in {option('column', 'cost', headings[1])}."
-    )
+        rows, own, texts = ([resolver.resolve(side) for side in layer] for layer in layers)
+        if grade is None:
+            stated = ranges([*rows, *own], texts)
+        else:
+            common = [*rows, *(side for side in own if side.grade is None)]
+            stated = _tighter(ranges([a for a in own if a.grade]), ranges(common, texts))
+        for name, limits in whole.items():
+            stated[match(name, resolver.names.properties) or name] = limits
+        reading = table.reading
+        doubts = [*book.warnings, *resolver.warnings, *_doubts(table, stated, ruled, grade)]
+        reading = reading._replace(
+            notes=tuple(dict.fromkeys([*book.notes, *reading.notes, *resolver.notes])),
+            warnings=tuple(dict.fromkeys([*reading.warnings, *doubts])),
+        )
+        grades[grade] = Grade(dataclasses.replace(table, reading=reading), stated, ruled, size)
+    return grades
 
 
-def _sort(
-    specs: Any, sheets: list[Sheet], options: Options
-) -> tuple[dict[str, Any], list[Side], list[Sheet]]:
-    """`specs` as whole ranges, as limits typed in text, and as sheets to read."""
-    if specs is None or hasattr(specs, "items"):
-        return by_name("specs", {} if specs is None else specs, "property"), [], []
-    typed, sources = [], []
-    for own in specs if isinstance(specs, list | tuple) else [specs]:
+def _listed(name: str, given: Any, example: str) -> Iterator[Any]:
+    for own in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(own, str | os.PathLike):
             raise TypeError(
-                "specs must be a dict of ranges; or a text such as 'Fe<=3', the name of a sheet or "
-                f"the path of a file; or a list of those. It is not {own!r:.60}."
+                f"{name} must be a dict; or a text such as {example!r}, the name of a sheet or the "
+                f"path of a file; or a list of those. It is not {own!r:.60}."
             )
-        named = [sheet for sheet in sheets if (sheet.name or "").casefold() == str(own).casefold()]
-        if named or os.path.exists(own):
-            sources += named or _specs_in(Path(own), options)
+        yield own
+
+
+def _specs(specs: Any, book: Book) -> tuple[dict[str, Any], list[Side], Listed]:
+    """`specs` as whole ranges, as limits typed in text, and as what its sheets hold."""
+    whole, typed, sources = {}, [], []
+    if specs is None or hasattr(specs, "items"):
+        whole, specs = by_name("specs", {} if specs is None else specs, "property"), []
+    for own in _listed("specs", specs, "Fe<=3"):
+        if (sheets := book.find(own)) is not None:
+            found = sheets if len(sheets) == 1 else book.specs_among(sheets, named=True)
+            if not found:
+                raise ValueError(f"specs: {Path(own).name} holds no specifications.")
+            sources += book.take(found)
+            # The rules may stand beside them.
+            book.others += [a for a in sheets if a not in found and a not in book.sheets]
         elif isinstance(own, str) and is_comparison(own):
-            typed += parse(own, options)
+            typed += parse(own, book.options)
         else:
             raise ValueError(
                 f"specs: {os.fspath(own)!r} is no file, no other sheet, and no specification such "
                 "as 'Fe<=3'."
             )
-    return {}, typed, sources
+    listed = Listed([], {}, [], [])
+    for sheet in sources or book.specs_among(book.others):
+        try:
+            part = read_specs(sheet, book.options)
+        except ValueError:
+            if sources or book.is_meant(sheet):
+                raise
+            continue
+        if (
+            not sources
+            and not book.is_meant(sheet)
+            and not book.knows([a.name for a in part.sides])
+        ):
+            continue
+        book.take([sheet])
+        book.notes.append(f"Specifications come from {sheet.title}.")
+        book.warnings += [*sheet.warnings, *part.warnings]
+        listed.sides.extend(part.sides)
+        listed.rules.extend(part.rules)
+        for grade, cell in part.totals.items():
+            other = listed.totals[grade] = listed.totals.get(grade) or cell
+            if cell and other and cell.value != other.value:
+                raise ValueError(f"{sheet.at(cell)} gives {grade!r} a second total. Keep one.")
+    return whole, typed, listed
 
 
-def _specs_in(path: Path, options: Options) -> list[Sheet]:
-    sheets = [sheet for sheet in read_sheets(path, options.encoding, None) if sheet.rows]
-    found = sheets if len(sheets) == 1 else _own_specs(sheets, options, None)
-    if not found:
-        raise ValueError(f"specs: {path.name} holds no specifications.")
-    return found
+def _given_rules(rules: Any, book: Book) -> Iterator[Rule]:
+    if rules is None or hasattr(rules, "items"):
+        for name, rule in by_name("rules", {} if rules is None else rules, "property").items():
+            yield Rule(name, rule, "rules")
+        return
+    for own in _listed("rules", rules, "RVP=index 1.25"):
+        sheets = book.find(own)
+        if sheets is None:
+            yield parse_rule(os.fspath(own))
+            continue
+        found = sheets if len(sheets) == 1 else list(filter(holds_rules, sheets))
+        if not found:
+            raise ValueError(f"rules: {Path(own).name} holds no rules.")
+        for sheet in book.take(found):
+            yield from _rules_in(sheet, book)
 
 
-def _own_specs(sheets: list[Sheet], options: Options, properties: list[str] | None) -> list[Sheet]:
-    """The sheet of specifications in a workbook, if it has one."""
-    found = [
-        sheet
-        for sheet in sheets
-        if holds_specs(sheet, properties) and not find_table(sheet, options)
-    ]
-    if len(found) > 1:
+def _rules_in(sheet: Sheet, book: Book) -> list[Rule]:
+    book.notes.append(f"Rules come from {sheet.title}.")
+    book.warnings += sheet.warnings
+    return read_rules(sheet)
+
+
+def _read_by(rules: list[Rule]) -> Iterator[str]:
+    """The names and the formulas that may refer to columns."""
+    for name, rule, _ in rules:
+        yield name
+        if isinstance(rule, Ratio):
+            yield from map(tidy, (rule.numerator, rule.denominator))
+        elif isinstance(rule, str):
+            yield tidy(rule)
+
+
+def _by_property(rules: list[Rule], known: list[str]) -> dict[str, Any]:
+    """The rules under the names that the table, or else the specifications, have."""
+    found: dict[str, Rule] = {}
+    for rule in rules:
+        name = next(filter(None, (match(rule.name, [own]) for own in known)), rule.name)
+        name = rule.name if rule.name in known else name
+        other = found.setdefault(name, rule)
+        if other.rule != rule.rule:
+            raise ValueError(f"{rule.where} gives {name!r} a second rule, {rule.rule!r}. Keep one.")
+    return {name: own.rule for name, own in found.items()}
+
+
+def _totals(listed: Listed, total: Any, book: Book) -> dict[str | None, float | None]:
+    """The total of each grade; under None, that of the one blend."""
+    if len(listed.totals) < 2 and not any(listed.totals.values()):
+        return {None: 1.0 if total is ... else total}
+    for grade in (name for name, cell in listed.totals.items() if not cell and total is ...):
         raise ValueError(
-            f"{found[0].file} has specifications on each of the sheets "
-            f"{', '.join(repr(sheet.name) for sheet in found)}. Choose one, as in "
-            f"{option('specs', found[0].name)}."
+            f"The grade {grade!r} has no total. Give it one in a column 'Total', or pass --total "
+            "(total=) for every grade that has none."
         )
+    if total is not ... and all(listed.totals.values()):
+        book.warnings.append("Each grade has its own total, so the one given was not used.")
+    return {name: float(cell.value) if cell else total for name, cell in listed.totals.items()}
+
+
+def _tighter(*layers: dict[str, tuple[float, float]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, (least, most) in (item for layer in layers for item in layer.items()):
+        low, high = found.get(name, (-math.inf, math.inf))
+        found[name] = max(low, least), min(high, most)
     return found
 
 
-def _resolved(sides: list[Side], known: list[str]) -> list[Side]:
-    """The limits under the names that the table has for their properties."""
-    spellings: dict[tuple[str, str], str] = {}
-    resolved = []
-    for side in sides:
-        name = match(side.name, known)
-        if name is None:
-            parts = split_ratio(side.name, known, loosely=True)
-            if parts is None:
-                hint = suggest(side.name, known)
-                raise ValueError(f"{side.where}: there is no property {side.name!r}. {hint}")
-            name = spellings.setdefault(parts, side.name)
-        resolved.append(side._replace(name=name))
-    return resolved
+def _doubts(
+    table: Table, specs: Collection[str], ruled: Collection[str], grade: str | None
+) -> Iterator[str]:
+    for name in (own for own in specs if own in table.properties):
+        own, unit = set(words(name)), table.unit(name)
+        if name not in ruled and own & _INDEXED and not own & {"index", "number", "vbn"}:
+            yield (
+                f"{name} was blended linearly, which it seldom does. Give its rule, such as "
+                f"--rule '{name}=index POWER', or else '{name}=linear'."
+            )
+        priced = [heading for heading, role in table.reading.columns if role.startswith("price")]
+        if unit and unit.basis == "dry matter" and "dm" not in words(priced[0]):
+            yield (
+                "Some properties are of the dry matter, and were blended by the amounts as they "
+                "stand. That is right only if prices and amounts are of dry matter too."
+            )
+    meanings = dict(table.reading.columns)
+    for heading, limit in table.limits.items() if grade is not None else ():
+        stated = ((limit.amounts > 0) & (limit.amounts < math.inf)).any()
+        if limit.role == "max" and stated and "percent" not in meanings[heading]:
+            yield (
+                f"The column {heading!r} limits each grade by itself. If the grades share it, pass "
+                f"--column '{heading}=stock'."
+            )

@@ -12,7 +12,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..inputs import tidy
-from .cells import Cell
+from .cells import MERGED, UNMERGE, UNSAVED, Cell
 from .grid import MAX_CELLS, Refusal, Row, Sheet, gather, too_large
 
 _MAX_UNPACKED = 50 * 10**6
@@ -20,10 +20,11 @@ _MAX_UNPACKED = 50 * 10**6
 _MAX_ELEMENTS = 4 * MAX_CELLS
 #: openpyxl pads a row with empty cells up to its last formatted one.
 _MAX_PADDED = 20 * MAX_CELLS
+_FORMULA = rb"<(\w+:)?f[ >/]"
 
 
 def read_workbook(name: str, content: bytes) -> list[Sheet]:
-    """The sheets that are not hidden."""
+    """The sheets, hidden or not."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which are not read
@@ -62,20 +63,28 @@ def _sheets(name: str, content: bytes, archive: zipfile.ZipFile) -> Iterator[She
     book = openpyxl.load_workbook(
         io.BytesIO(content), read_only=True, data_only=True, keep_links=False
     )
-    sources = _sources(archive)
+    sources, settings = _sources(archive)
+    # XlsxWriter, and so pandas, stores 0 for each formula and asks Excel to work it out on opening.
+    placeholders = settings.get("fullCalcOnLoad") in ("1", "true")
     for sheet in book.worksheets:
-        if sheet.sheet_state != "visible":
+        source, hidden = archive.read(sources[sheet.title]), sheet.sheet_state != "visible"
+        try:
+            rows = gather(name, _cells(name, sheet, _unsaved_formulas(source, placeholders)))
+        except Refusal as refusal:
+            yield Sheet(name, sheet.title, [], hidden=hidden, fault=str(refusal))
             continue
-        source = archive.read(sources[sheet.title])
-        rows = gather(name, _cells(name, sheet, _unsaved_formulas(source)))
         _mark_merged(rows, source)
-        hidden = re.search(rb'<(\w+:)?(row|col) [^>]*hidden="(1|true)"', source)
-        doubt = f"The sheet {sheet.title!r} has hidden rows or columns, which were read too."
-        yield Sheet(name, sheet.title, rows, None, (doubt,) if hidden else ())
+        doubts = ["is hidden, but was read."] * hidden
+        if re.search(rb'<(\w+:)?(row|col) [^>]*hidden="(1|true)"', source):
+            doubts.append("has hidden rows or columns, which were read too.")
+        if settings.get("calcMode") == "manual" and re.search(_FORMULA, source):
+            doubts.append("has formulas that are worked out only on request, and may be stale.")
+        texts = tuple(f"The sheet {sheet.title!r} {doubt}" for doubt in doubts)
+        yield Sheet(name, sheet.title, rows, None, texts, hidden)
 
 
-def _sources(archive: zipfile.ZipFile) -> dict[str, str]:
-    """The part of the archive that holds each sheet."""
+def _sources(archive: zipfile.ZipFile) -> tuple[dict[str, str], dict[str, str]]:
+    """The part of the archive that holds each sheet, and the workbook's settings."""
 
     def elements(part: str) -> list[dict[str, str]]:
         tree = ElementTree.fromstring(archive.read(part)).iter()
@@ -90,17 +99,19 @@ def _sources(archive: zipfile.ZipFile) -> dict[str, str]:
     links = elements(posixpath.join(folder, "_rels", f"{file}.rels"))
     targets = {own["Id"]: posixpath.join(folder, own["Target"]) for own in links if "Id" in own}
     sheets = (own for own in elements(book) if "sheetId" in own and own.get("id") in targets)
-    return {own["name"]: posixpath.normpath(targets[own["id"]]).lstrip("/") for own in sheets}
+    parts = {own["name"]: posixpath.normpath(targets[own["id"]]).lstrip("/") for own in sheets}
+    return parts, {key: text for own in elements(book) for key, text in own.items()}
 
 
-def _unsaved_formulas(source: bytes) -> set[str]:
-    """The addresses of formulas that were saved with no value, and so would pass for empty."""
-    if not re.search(rb"<(\w+:)?f[ >/]", source):
+def _unsaved_formulas(source: bytes, placeholders: bool) -> set[str]:
+    """The addresses of formulas that were saved with no value, and would pass for empty or 0."""
+    if not re.search(_FORMULA, source):
         return set()
     return {
         cell.get("r", "")
         for cell in ElementTree.fromstring(source).iterfind(".//{*}c[{*}f]")
-        if not cell.findtext("{*}v") and cell.get("t") != "str"
+        if (not cell.findtext("{*}v") and (placeholders or cell.get("t") != "str"))
+        or (placeholders and cell.findtext("{*}v") in ("0", "0.0"))
     }
 
 
@@ -112,7 +123,9 @@ def _cells(name: str, sheet: Any, unsaved: set[str]) -> Iterator[list[Cell]]:
         if padded > _MAX_PADDED:
             raise too_large(name, f"{MAX_CELLS:,} cells")
         shown = (
-            _shown(cell, row, column)
+            Cell(UNSAVED, row, column)
+            if unsaved and getattr(cell, "coordinate", "") in unsaved
+            else _shown(cell, row, column)
             for column, cell in enumerate(cells)
             if cell.value is not None or (unsaved and getattr(cell, "coordinate", "") in unsaved)
         )
@@ -121,8 +134,6 @@ def _cells(name: str, sheet: Any, unsaved: set[str]) -> Iterator[list[Cell]]:
 
 def _shown(cell: Any, row: int, column: int) -> Cell:
     value = cell.value
-    if value is None:
-        return Cell("a formula with no saved value: open the workbook and save it", row, column)
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         return Cell(tidy(value), row, column)
     pattern = cell.number_format or ""
@@ -138,5 +149,6 @@ def _mark_merged(rows: list[Row], source: bytes) -> None:
     for row in rows if spans else ():
         for place, cell in row.items():
             if cell.address in spans and cell.numeric:
-                merged = f"{cell.text}, merged up to {spans[cell.address]}: unmerge the cells"
-                row[place] = cell._replace(value=merged)
+                row[place] = cell._replace(
+                    value=f"{cell.text}{MERGED}{spans[cell.address]}{UNMERGE}"
+                )
