@@ -94,6 +94,13 @@ class Program:
         """A point of the domain without the weight that takes up a free total."""
         return x[..., : self.linear.shape[1]]
 
+    def point(self, amounts: Any) -> np.ndarray:
+        """The inverse of `amounts`, for concrete ones."""
+        x = np.asarray(amounts)
+        if isinstance(self.domain, Box) or self.domain.n == len(x):
+            return x
+        return np.append(x, self.domain.total - x.sum()).astype(x.dtype)
+
     def properties(self, amounts: Array, count: int) -> Array:
         """The first `count` properties of a recipe."""
         shares = amounts / self.total
@@ -208,6 +215,14 @@ def _constraints(programs: list[Program], stock: Any) -> Any:
     least = jnp.concatenate([*(own.least for own in hard), jnp.full(len(stock), -jnp.inf)])
     most = jnp.concatenate([*(own.most for own in hard), stock])
     return Constraint(_limited, least, most) if len(most) else ()
+
+
+def problem_of(programs: list[Program], stock: Stock, costs: Any) -> tuple[Any, dict[str, Any]]:
+    """The function to minimise over the programs' domains, with its `args` and `constraints`."""
+    programs = [own.priced(cost) for own, cost in zip(programs, costs, strict=True)]
+    magnitudes = [None if own.penalty is None else own.magnitudes() for own in programs]
+    args = programs, costs, magnitudes, stock.uses
+    return _spent, {"args": args, "constraints": _constraints(programs, stock.amounts)}
 
 
 def solve(programs: list[Program], stock: Stock, options: dict[str, Any], costs: Any) -> Solved:

@@ -14,14 +14,19 @@ from jax.tree_util import Partial
 from ..core.checks import is_traced, whole
 from ..core.result import Result
 from ..core.status import Status
+from ..defaults.local_descent import LocalDescent
 from ..solve.batch import batch
 from ..staging.cache import call_compiled, quietly
 from ..tasks.inputs import as_budget, as_key
 from .formula import Formula, Stock
 from .inputs import positive
 from .program import Program, Solved, solve
+from .proving import attempt, beats, with_proof
 from .rules import Bound
 from .summary import idle_specs
+
+#: The time for the proof of a blend that is not linear, unless `max_seconds` is given.
+_PROOF_SECONDS = 2.0
 
 
 class Product(NamedTuple):
@@ -68,14 +73,55 @@ def solve_products(
     if prices[0].ndim == 2:
         return batch(Partial(solve, programs, stock, options))(prices)
 
-    def search(programs: list[Program], stock: Stock) -> Solved:
+    cheap = plain and all(own.gradients for own in products) and not traced
+    if not cheap:
         return call_compiled(lambda: solve(programs, stock, options, prices))
+    return _by_search(programs, stock, prices, options)
 
-    solved = search(programs, stock)
-    cheap = plain and all(own.gradients for own in products) and not is_traced(solved)
-    if cheap and int(solved.results[0].status) == Status.INFEASIBLE:
-        return _with_conflict(solved, programs, stock, search)
-    return solved
+
+def _by_search(
+    programs: list[Program], stock: Stock, prices: list[Any], options: dict[str, Any]
+) -> Solved:
+    """One concrete solve: the search, then a proof or a gap, and a conflict if there is one."""
+    seconds, sign = options["max_seconds"], programs[0].sign
+    limits = sum(len(own.least) for own in programs) + len(stock.amounts)
+
+    def search(programs: list[Program], stock: Stock, share: float, **how: Any) -> Solved:
+        how = options | how | {"max_seconds": seconds and share * seconds}
+        return call_compiled(lambda: solve(programs, stock, how, prices))
+
+    def prove(programs: list[Program], stock: Stock, solved: Solved, share: float) -> Any:
+        return attempt(programs, stock, prices, solved, share * (seconds or _PROOF_SECONDS / 0.4))
+
+    solved = search(programs, stock, 0.3)
+    if is_traced(solved):  # a rule closes over a traced number
+        return solved
+    proof = prove(programs, stock, solved, 0.4)
+    if proof is not None and beats(proof, solved, sign):
+        solved = search(programs, stock, 0.1, x0=proof.x, method=LocalDescent())
+    solved = solved if proof is None else with_proof(solved, proof, sign)
+    if int(solved.results[0].status) != Status.INFEASIBLE:
+        return solved
+
+    def infeasible(kept: np.ndarray) -> bool:
+        found = search(*_only(programs, stock, kept), 0.1 / limits)
+        return int(found.results[0].status) == Status.INFEASIBLE
+
+    parts = [(np.isfinite(own.least) | np.isfinite(own.most)) & own.hard for own in programs]
+    everything = np.concatenate([*parts, np.isfinite(stock.amounts)])
+    blamed, irreducible = _conflict(everything, infeasible), True
+    if proof is not None and proof.proven and (blamed != everything).any():
+        # The report will speak of a proof, so that must hold for the conflict that it names.
+        again = prove(*_only(programs, stock, blamed), solved, 0.1)
+        if again is None or again.bound < np.inf:
+            blamed, irreducible = everything, False
+    cuts = np.cumsum([len(own.least) for own in programs])
+    *masks, stocked = jax.device_put(np.split(blamed, cuts))
+    figures = [
+        own._replace(conflict=mask, irreducible=jnp.bool_(irreducible))
+        for own, mask in zip(solved.figures, masks, strict=True)
+    ]
+    return solved._replace(figures=figures, stock_conflict=stocked)
 
 
 def _by_highs(
@@ -110,25 +156,22 @@ def _by_highs(
     return quietly(jax.device_put, typed)
 
 
-def _with_conflict(
-    solved: Solved, programs: list[Program], stock: Stock, search: Callable[..., Solved]
-) -> Solved:
-    """Name the limits that conflict, by dropping each in turn. That compiles nothing new."""
-    cuts = np.cumsum([len(own.least) for own in programs])
-    parts = [(np.isfinite(own.least) | np.isfinite(own.most)) & own.hard for own in programs]
-    blamed = np.concatenate([*parts, np.isfinite(stock.amounts)])
+def _conflict(blamed: np.ndarray, infeasible: Callable[[np.ndarray], bool]) -> np.ndarray:
+    """The limits that conflict, by dropping each in turn."""
     for index in np.flatnonzero(blamed):
         trial = blamed & (np.arange(len(blamed)) != index)
-        *kept, stocked = np.split(trial, cuts)
-        opened = [
-            dataclasses.replace(
-                own, least=np.where(keep, own.least, -np.inf), most=np.where(keep, own.most, np.inf)
-            )
-            for own, keep in zip(programs, kept, strict=True)
-        ]
-        rest = stock._replace(amounts=np.where(stocked, stock.amounts, np.inf))
-        if trial.any() and int(search(opened, rest).results[0].status) == Status.INFEASIBLE:
+        if trial.any() and infeasible(trial):
             blamed = trial
-    *masks, stocked = jax.device_put(np.split(blamed, cuts))
-    figures = [own._replace(conflict=mask) for own, mask in zip(solved.figures, masks, strict=True)]
-    return solved._replace(figures=figures, stock_conflict=stocked)
+    return blamed
+
+
+def _only(programs: list[Program], stock: Stock, kept: np.ndarray) -> tuple[list[Program], Stock]:
+    """The problem with its other hard limits opened. That compiles nothing new."""
+    *masks, stocked = np.split(kept, np.cumsum([len(own.least) for own in programs]))
+    opened = [
+        dataclasses.replace(
+            own, least=np.where(keep, own.least, -np.inf), most=np.where(keep, own.most, np.inf)
+        )
+        for own, keep in zip(programs, masks, strict=True)
+    ]
+    return opened, stock._replace(amounts=np.where(stocked, stock.amounts, np.inf))

@@ -2,9 +2,11 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,15 +14,44 @@ from jax.tree_util import Partial
 
 from ..core.arrays import inner
 from ..core.checks import assign, whole
+from ..core.fit_summary import FitSummary
 from .inputs import by_name, number, suggest, tidy
 from .table import Table
+
+
+class LackOfFit(NamedTuple):
+    """The F test of a model's misses against the scatter of repeated trials."""
+
+    f: float
+    p_value: float  # a small one says that the polynomial is too simple
+    dof: int
+    pure_error_dof: int
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class _Summary(FitSummary):
+    """The summary of any fit, and what is asked of a response surface besides."""
+
+    r_squared: float = math.nan
+    adjusted_r_squared: float = math.nan
+    lack_of_fit: LackOfFit | None = None
+
+    def _tables(self) -> list[list[tuple[str, ...]]]:
+        parameters, statistics, *others = super()._tables()
+        figures = {"R²": self.r_squared, "Adjusted R²": self.adjusted_r_squared}
+        if (test := self.lack_of_fit) is not None:
+            figures[f"Lack of fit, F({test.dof}, {test.pure_error_dof})"] = test.f
+            figures["Lack of fit, p"] = test.p_value
+        rows = [(name, "–" if math.isnan(own) else f"{own:.4g}") for name, own in figures.items()]
+        return [parameters, [*statistics, *rows], *others]
 
 
 @dataclasses.dataclass(frozen=True)
 class Scheffe:
     """A polynomial in the shares: Σ βᵢxᵢ + Σ βᵢⱼxᵢxⱼ + Σ βᵢⱼₖxᵢxⱼxₖ + …
 
-    From H. Scheffé, "Experiments with mixtures".
+    From H. Scheffé, "Experiments with mixtures". Call it with a recipe for its value there. One
+    that `fit` made also has `stderr`, `r_squared`, `lack_of_fit` and a `summary()`.
 
     Args:
         terms: The coefficient of each component, by name, and of each product, by a tuple of
@@ -31,6 +62,9 @@ class Scheffe:
     """
 
     terms: Mapping[Any, float]
+    _fitted: _Summary | None = dataclasses.field(
+        default=None, init=False, repr=False, compare=False
+    )
 
     def __post_init__(self) -> None:
         if not hasattr(self.terms, "items"):
@@ -50,7 +84,8 @@ class Scheffe:
 
         Args:
             recipes: A DataFrame or a dict of columns: each component's amount in each trial. All
-                trials have one total, such as 1 or 100.
+                trials have one total, such as 1 or 100. The columns of a matrix, such as
+                `js.design` gives, are named x1, x2, ….
             values: The property as measured in each trial.
             degree: 1 is linear, 2 quadratic, and 3 the special cubic.
 
@@ -58,6 +93,8 @@ class Scheffe:
         >>> round(js.blend.Scheffe.fit(trials, [10, 20, 16]).terms["a", "b"], 6)
         4.0
         """
+        if not hasattr(recipes, "items") and np.ndim(recipes) == 2:
+            recipes = {f"x{i}": own for i, own in enumerate(np.asarray(recipes).T, 1)}
         columns = {
             name: _trials(f"recipes: column {name!r}", cells)
             for name, cells in by_name("recipes", recipes, "column").items()
@@ -87,7 +124,70 @@ class Scheffe:
                 f"recipes: these trials fix only {rank} of the {len(terms)} terms of degree "
                 f"{degree}. Add different recipes, or lower degree."
             )
-        return cls(dict(zip(terms, coefficients.tolist(), strict=True)))
+        model = cls(dict(zip(terms, coefficients.tolist(), strict=True)))
+        shares = np.array(list(columns.values())).T / totals[:, None]
+        assign(model, _fitted=_summarise(terms, design.T, coefficients, shares, measured))
+        return model
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The names in its terms, in the order of a vector that it is called with."""
+        alone = [key for key in self.terms if not isinstance(key, tuple)]
+        joined = [name for key in self.terms if isinstance(key, tuple) for name in key]
+        return tuple(dict.fromkeys([*alone, *joined]))
+
+    def __call__(self, recipe: Any) -> Any:
+        """The property of a recipe, or of each of a stack of them. JAX can trace it.
+
+        Args:
+            recipe: The amounts, with any total: by name, as in a dict or a DataFrame, or along
+                the last axis of an array, in the order of `components`.
+
+        >>> float(js.blend.Scheffe({"a": 10, "b": 20, ("a", "b"): 4})({"a": 50, "b": 50}))
+        16.0
+        """
+        names = self.components
+        for absent in (name for name in names if name not in self.terms):
+            raise ValueError(f"Scheffe has no term for {absent!r} alone, so it has no value.")
+        xp = jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(recipe)) else np
+        if hasattr(recipe, "items"):
+            given = by_name("recipe", recipe, "component", names)
+            for absent in (name for name in names if name not in given):
+                raise ValueError(f"recipe has no amount of {absent!r}. Write 0 for none.")
+            amounts = [xp.asarray(given[name]) * 1.0 for name in names]
+        elif xp.asarray(recipe).shape[-1:] == (len(names),):
+            amounts = list(xp.moveaxis(xp.asarray(recipe) * 1.0, -1, 0))
+        else:
+            raise ValueError(
+                f"recipe must have an amount for each of {names}, along its last axis."
+            )
+        total = sum(amounts)
+        shares = {name: own / total for name, own in zip(names, amounts, strict=True)}
+        return sum(
+            value * math.prod(shares[name] for name in (key if isinstance(key, tuple) else [key]))
+            for key, value in self.terms.items()
+        )
+
+    def summary(self) -> _Summary:
+        """The coefficients with their errors, and how well they fit. Print it."""
+        if self._fitted is None:
+            raise ValueError("This Scheffe was not fitted to trials. Make it with Scheffe.fit.")
+        return self._fitted
+
+    @property
+    def stderr(self) -> dict[Any, float]:
+        """The standard error of each term; NaN if there were no more trials than terms."""
+        return dict(zip(self.terms, self.summary().stderr.tolist(), strict=True))
+
+    @property
+    def r_squared(self) -> float:
+        """The share of the trials' variance about their mean that the polynomial explains."""
+        return self.summary().r_squared
+
+    @property
+    def lack_of_fit(self) -> LackOfFit | None:
+        """Its F test; None unless some trials repeat and there are more recipes than terms."""
+        return self.summary().lack_of_fit
 
     def _bind(self, name: str, table: Table) -> Callable[[Array], Array]:
         place = {component: i for i, component in enumerate(table.names)}
@@ -110,6 +210,61 @@ class Scheffe:
             for terms in orders.values()
         ]
         return Partial(_polynomial, groups)
+
+
+def _summarise(
+    terms: list[tuple[str, ...]],
+    matrix: np.ndarray,
+    coefficients: np.ndarray,
+    shares: np.ndarray,
+    measured: np.ndarray,
+) -> _Summary:
+    count, dof = len(measured), len(measured) - len(terms)
+    residual = float(np.sum((matrix @ coefficients - measured) ** 2))
+    # The shares sum to 1, so the model holds a constant, and R² is about the mean.
+    spread = float(np.sum((measured - measured.mean()) ** 2)) or math.nan
+    variance, inverse = residual / dof if dof else math.nan, np.linalg.pinv(matrix, rcond=1e-10)
+    test, warnings = _lack_of_fit(shares, measured, residual, len(terms)), []
+    if not dof:
+        warnings.append("There are as many terms as trials, so the errors are unknown. Add trials.")
+    elif test is None:
+        warnings.append("Lack of fit is untested: it needs repeats, and more recipes than terms.")
+    elif test.p_value < 0.05:
+        warnings.append("The polynomial misses by more than repeated trials differ. Raise degree.")
+    return _Summary(
+        names=["·".join(term) for term in terms],
+        values=coefficients,
+        covariance=variance * inverse @ inverse.T,
+        chi_square=residual,
+        points=count,
+        dof=dof,
+        warnings=warnings,
+        r_squared=1 - residual / spread,
+        adjusted_r_squared=1 - variance * (count - 1) / spread,
+        lack_of_fit=test,
+    )
+
+
+def _lack_of_fit(
+    shares: np.ndarray, measured: np.ndarray, residual: float, terms: int
+) -> LackOfFit | None:
+    from scipy.special import fdtrc  # slow to load
+
+    # A design's repeats agree only to the precision of its search.
+    near = 1e-3 * np.ptp(shares, axis=0)
+    groups = np.array([(np.abs(shares - own) <= near).all(axis=1).argmax() for own in shares])
+    groups = np.unique(groups, return_inverse=True)[1]
+    means = np.bincount(groups, measured) / np.bincount(groups)
+    pure, dof, pure_dof = (
+        np.sum((measured - means[groups]) ** 2),
+        len(means) - terms,
+        len(groups) - len(means),
+    )
+    if dof < 1 or pure_dof < 1:
+        return None
+    lack = residual - pure if residual - pure > 1e-24 * (measured @ measured) else 0
+    f = lack / dof / (pure / pure_dof) if pure else math.inf if lack else math.nan
+    return LackOfFit(float(f), float(fdtrc(dof, pure_dof, f)), dof, pure_dof)
 
 
 def _trials(where: str, cells: Any) -> np.ndarray:

@@ -42,7 +42,8 @@ _BASES = {
     "volume": r"vol|v/v",
     "weight": r"wt|w/w|m/m|mass",
 }
-_TAIL = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]|【(.*)】|,?\s*(%)|,?\s(ppm|\w+/\w+))$")
+_BRACKETS = r"\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]|【[^【】]*】"
+_TAIL = re.compile(rf"\s*(?:(?:\s?(?:{_BRACKETS}))+|,?\s*%|,?\s(?:ppm|\w+/\w+))$")
 
 
 class Unit(NamedTuple):

@@ -45,13 +45,14 @@ def read_sheets(path: Path, encoding: str | None, delimiter: str | None) -> list
         text = "\n" + text[declared.end() :]
     delimiter = delimiter or (declared[1] if declared else _likeliest_delimiter(text))
     strays: list[int] = []
+    widths: list[int] = []
     try:
-        rows = gather(path.name, _cells(text, delimiter, strays))
+        rows = gather(path.name, _cells(text, delimiter, strays, widths))
     except csv.Error as error:
         raise ValueError(f"{path.name} cannot be read as CSV: {error}.") from None
     for row in strays[:1]:
         warnings += (f"{path.name}: a quote in row {row} is never closed, and was read as text.",)
-    return [Sheet(path.name, None, rows, delimiter, warnings)]
+    return [Sheet(path.name, None, rows, delimiter, warnings, widths=tuple(widths))]
 
 
 def _decode(name: str, content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
@@ -77,8 +78,9 @@ def _decode(name: str, content: bytes, encoding: str | None) -> tuple[str, tuple
     return text.rstrip("\x1a"), (guess,) * guessed
 
 
-def _cells(text: str, delimiter: str, strays: list[int]) -> Iterator[list[Cell]]:
+def _cells(text: str, delimiter: str, strays: list[int], widths: list[int]) -> Iterator[list[Cell]]:
     for row, fields in enumerate(records(text, delimiter, strays), 1):
+        widths.append(len(fields))
         texts = ((column, tidy(field)) for column, field in enumerate(fields) if field)
         yield [Cell(own, row, column) for column, own in texts if own]
 
@@ -88,7 +90,9 @@ def _likeliest_delimiter(text: str) -> str:
 
     def sense(delimiter: str) -> int:
         try:
-            rows = list(itertools.islice(filter(None, _cells(text[:20_000], delimiter, [])), 30))
+            rows = list(
+                itertools.islice(filter(None, _cells(text[:20_000], delimiter, [], [])), 30)
+            )
         except csv.Error:
             return -1
         cells = (cell for row in rows if len(row) > 1 for cell in row)

@@ -28,6 +28,7 @@ class Sheet(NamedTuple):
     delimiter: str | None = None
     warnings: tuple[str, ...] = ()
     hidden: bool = False
+    widths: tuple[int, ...] = ()  # of a text file's rows, empty cells included
     fault: str | None = None  # why its rows could not be read
 
     @property

@@ -43,10 +43,13 @@ class Resolver:
         share = side.unit is not None and side.unit.kind == "share"
         if side.name.rstrip(")] ").endswith("%") and not parts and meaning.unit is None:
             return self._converted(side, PERCENT)
-        if share and (meaning.of_amounts or meaning.is_ratio):
-            ratios = meaning.is_ratio and side.unit and side.unit.text != "%"
-            if ratios:  # such as g/kg, of two properties that may be in any units
-                return self._converted(side, Unit("parts of 1", "share"))
+        if share and meaning.is_ratio:
+            plain = self._converted(side, Unit("", "share"), quietly=True)
+            self.warnings.append(
+                f"{side.where} is a share, and was read as a ratio of {plain.limit:g}."
+            )
+            return plain
+        if share and meaning.of_amounts:
             return self._converted(side._replace(name=f"{side.name} (%)"), PERCENT, quietly=True)
         if not meaning.of_amounts:
             return side if meaning.is_ratio else self._converted(side, meaning.unit)

@@ -12,8 +12,8 @@ from .cells import Cell
 def records(text: str, delimiter: str, strays: list[int]) -> Iterator[list[str]]:
     """The fields of each record. The number of one whose quote was never closed joins `strays`."""
 
-    def reader(lines: Iterator[str]) -> Iterator[list[str]]:
-        return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    def reader(lines: Iterator[str], strict: bool = False) -> Iterator[list[str]]:
+        return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
     source = io.StringIO(text, newline="")
     if '"' not in text:
@@ -35,14 +35,16 @@ def records(text: str, delimiter: str, strays: list[int]) -> Iterator[list[str]]
     while line := source.readline():
         number, after, bare = number + 1, source.tell(), line.rstrip("\r\n")
         source.seek(after - len(line))
-        fields = next(reader(iter(source.readline, "")))
         ditto = lone.search(bare) is not None
-        whole = bare.count(delimiter) >= cuts
-        spans = source.tell() > after or any(own.endswith(("\r", "\n")) for own in fields)
-        if ditto and delimiter in fields and len(fields) == cuts:
-            fields = bare.split(delimiter)  # two ditto marks side by side
-        elif spans and (any(map(swallows, fields)) or (ditto and whole and len(fields[-1]) < 3)):
-            strays += [] if ditto else [number]
+        try:
+            fields = next(reader(iter(source.readline, ""), strict=True))
+            stray = any(map(swallows, fields))
+        except csv.Error:
+            fields, stray = [], True
+        if stray:
+            strays += [number] * (bare.count('"') % 2 and not ditto)
             fields = [(a.replace('""', '"') or b) for a, b in field.findall(bare)]
             source.seek(after)
+        elif ditto and delimiter in fields and len(fields) == cuts:
+            fields = bare.split(delimiter)  # two ditto marks side by side
         yield fields

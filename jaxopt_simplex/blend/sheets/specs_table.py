@@ -11,7 +11,7 @@ from .cells import MERGED, Cell
 from .grid import Row, Sheet, first
 from .marks import DITTO, role_of_marks
 from .options import Numbers, Options
-from .rules import Rule, rule_in, rule_places
+from .rules import Rule, holds_rules, rule_in, rule_places
 from .specs import SIDES, Side, is_comparison, parse, sides
 
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "source", "code", "method"}
@@ -33,7 +33,11 @@ class Listed(NamedTuple):
 def holds_specs(sheet: Sheet) -> bool:
     """Whether a sheet is laid out as specifications are."""
     lines = (" ".join(cell.text for cell in row.values()) for row in sheet.rows[:50])
-    return _layout(sheet) is not None or all(map(is_comparison, lines))
+    if _layout(sheet) is not None:
+        return True
+    # On a sheet of rules, "RVP = index 1.25" is no limit.
+    limit = re.compile(r"[<>≤≥]|=[\s\d.,%]*$" if holds_rules(sheet) else "")
+    return all(is_comparison(line) and limit.search(line) for line in lines)
 
 
 def named_for_specs(sheet: Sheet) -> bool:

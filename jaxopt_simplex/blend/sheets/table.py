@@ -196,11 +196,11 @@ class TableReader:
 
     def _warn_of_shift(self, place: int) -> None:
         """In a text file, a row that lacks a cell has all its later ones a column too early."""
-        last = place == max(p for p in self.layout.header if p < JOINED)
-        short = [cell for cell in self._cells(place) if not cell.text] if last else []
-        if short and self.sheet.delimiter and len(short) <= len(self.components) / 2:
+        widths = self.sheet.widths if place < JOINED else ()
+        short = [own for own in self._cells(place) if widths and widths[own.row - 1] == own.column]
+        if short:
             self.warnings.append(
-                f"Cell {short[0].address} is empty. Nothing uses its column, but check that the "
+                f"Cell {short[0].address} is missing. Nothing uses its column, but check that the "
                 "row has not lost a cell, which would shift the others."
             )
 

@@ -1,0 +1,1 @@
+"""The design of experiments, built on the solver."""
