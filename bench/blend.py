@@ -1,5 +1,6 @@
-"""Blending from spreadsheets: the command, the samples, least amounts and shared stock."""
+"""Blending from spreadsheets: the command, the samples, petrol, and designs of experiments."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -23,13 +24,28 @@ The command's time is the median over new processes, from their start to their e
 random, with 300 components and 40 specifications, and its error is the worst difference from \
 `linprog` in the cost, the shadow prices and the reduced costs, each relative to its largest. The \
 recipes for `min_if_used` are linear, with four two-sided specifications, and only those count in \
-which the least amounts raise the cost. A match is a success within 1e-6 of `milp`'s optimum."""
+which the least amounts raise the cost. A match is a success within 1e-6 of `milp`'s optimum. \
+The petrol is three grades from one stock, with RVP by its power 1.25. Each fuel oil has 12 random \
+components with least amounts, and a limit on its viscosity by the double logarithm. A design's \
+efficiency is det(XᵀX)^(1/terms) for Scheffé's quadratic, against that of the published design, at \
+the worst of three keys. McLean and Anderson's runs are the vertices of their region, the \
+centroids of its faces, and its centroid."""
 
 PLAN = ["Fe<=3", "Cu<=5", "Mn<=2", "Mg<=1.5", "Al>=75", "12.5<=Si<=15"]
 PLAN_COST, STIGLER_COST = 296.2166, 0.1086623
 STIGLER = (3, 70, 0.8, 12, 5, 1.8, 2.7, 18, 75)
 #: The samples that must be refused, and a word of the cause.
 REFUSED = {"plan_dupcol.csv": "repeated", "plan_requirement_row.csv": "'Requirement'"}
+PETROL_COST, PAPER_COST = 3_767_321.53, 76.788391
+PAPER = """name,cost,octane,density,sulphur
+a,1.5,90.2,0.82,0.001
+b,1.3,88.5,0.59,0.003
+c,1.0,73.6,0.67,0.002
+Min,,85,,
+Max,,,0.68,0.002
+"""
+OCTANE = "octane = octane - 14.3*a*b - 9.8*a*c + 28.4*a*b*c"
+FLARE = np.array([[0.4, 0.6], [0.1, 0.5], [0.1, 0.5], [0.03, 0.08]])
 
 
 def _command(*arguments, repeats):
@@ -175,14 +191,111 @@ def _stigler(path):
     return "Stigler's diet", f"{cost:.7f}", str(STIGLER_COST), abs(cost - STIGLER_COST) < 5e-8
 
 
+def _petrol(folder, repeats):
+    line = folder / "petrol.csv", "--grades", folder / "petrol_grades.csv", "--rule=RVP=index 1.25"
+    seconds, run = _command(*line, "--json", repeats=repeats)
+    plan = json.loads(run.stdout)
+    right = plan["proven"] and abs(plan["cost"] - PETROL_COST) < 0.005
+    yield "Three grades of petrol", _verdict(plan, ",.2f"), f"{PETROL_COST:,.2f}, proven", right
+    yield "That command", duration(seconds), "≤ 2 s", seconds <= 2
+
+
+def _verdict(report, style):
+    return (
+        f"{report['cost_with_penalty']:{style}}, {'proven' if report['proven'] else 'not proven'}"
+    )
+
+
+def _paper(folder):
+    (folder / "paper.csv").write_text(PAPER)
+    line = folder / "paper.csv", "--rule", OCTANE, "--json"
+    seconds, run = _command(*line, "--penalty=10", repeats=1)
+    soft = json.loads(run.stdout)
+    right = soft["proven"] and abs(soft["cost_with_penalty"] - PAPER_COST) < 1e-6
+    found = f"{_verdict(soft, '.6f')}, in {duration(seconds)}"
+    yield "The first paper's blend, by the command", found, f"{PAPER_COST}", right
+    seconds, run = _command(*line, repeats=1)
+    hard = json.loads(run.stdout)
+    proof = "proven" if hard["proven_infeasible"] else "not proven"
+    found = f"{', '.join(hard['conflict'])}: {proof}, in {duration(seconds)}"
+    right = hard["proven_infeasible"] and len(hard["conflict"]) == 3
+    yield "Its conflict, without the penalty", found, "all three, proven", right
+
+
+def _fuel_oils(count, n=12):
+    matched, eye = 0, np.eye(n)
+    for seed in range(count):
+        rng = np.random.default_rng(seed)
+        viscosity, least = 10 ** rng.uniform(0.5, 3.5, n), rng.uniform(0.1, 0.4, n)
+        cost, index = 9 - np.log(viscosity) + rng.uniform(0, 1, n), np.log(np.log(viscosity + 0.8))
+        blocks = [[index, 0 * index], [np.ones(n), 0 * index], [eye, -eye], [-eye, eye * least]]
+        high = np.r_[np.log(np.log(180.8)), 1, np.zeros(2 * n)]
+        rows = LinearConstraint(np.block(blocks), np.r_[-np.inf, 1, [-np.inf] * 2 * n], high)
+        whole, exact = np.repeat([0, 1], n), {"mip_rel_gap": 0}
+        best = milp(
+            np.r_[cost, 0 * cost], integrality=whole, bounds=(0, 1), constraints=rows, options=exact
+        )
+        oils = {j: {"cost": cost[j], "min if used": least[j], "v": viscosity[j]} for j in range(n)}
+        report = js.Blend(oils, {"v": (None, 180)}, rules={"v": "index log(log(v + 0.8))"}).solve(
+            key=seed
+        )
+        matched += bool(report.proven and abs(report.cost / best.fun - 1) <= 1e-6)
+    return "Fuel oils, against `milp`", f"{matched} of {count}, proven", "all", matched == count
+
+
+def _efficiency(ours, theirs):
+    def log_det(x):
+        matrix = np.column_stack([x, *(a * b for a, b in itertools.combinations(x.T, 2))])
+        return np.linalg.slogdet(matrix.T @ matrix)[1] / matrix.shape[1]
+
+    return np.exp(log_det(ours) - log_det(theirs))
+
+
+def _extreme_vertices():
+    """Return McLean and Anderson's 15 runs."""
+    corners = np.array(
+        [
+            np.insert(ends, free, 1 - sum(ends))
+            for free in range(4)
+            for ends in itertools.product(*np.delete(FLARE, free, axis=0))
+        ]
+    ).round(9)
+    vertices = np.unique(
+        corners[((corners >= FLARE[:, 0]) & (corners <= FLARE[:, 1])).all(1)], axis=0
+    )
+    faces = [vertices[vertices[:, i] == end] for i in range(4) for end in FLARE[i]]
+    return np.array([*vertices, *(own.mean(axis=0) for own in [*faces, vertices] if len(own) > 2)])
+
+
+def _design(name, domain, published):
+    times, plans = [], []
+    for key in range(3):
+        start = time.perf_counter()
+        plans.append(np.asarray(js.design(domain, len(published), key=key)))
+        times.append(time.perf_counter() - start)
+    worst = min(_efficiency(plan, published) for plan in plans)
+    found = f"{worst:.2%}; {duration(times[0])} at first, then {duration(min(times[1:]))}"
+    return f"`js.design` against {name}", found, "≥ 100%", worst >= 1 - 1e-8
+
+
+def _designs(sizes):
+    for q in sizes:
+        pairs = itertools.combinations_with_replacement(np.eye(q), 2)
+        yield _design(f"the {{{q}, 2}} lattice", js.Simplex(q), np.mean(list(pairs), axis=1))
+    flare = js.Simplex(4, lower=FLARE[:, 0], upper=FLARE[:, 1])
+    yield _design("McLean and Anderson's flare", flare, _extreme_vertices())
+
+
 def run(options: Options) -> Section:
     """Time the command, and check each kind of blend against SciPy."""
     count, folder = 1 if options.quick else options.instances, options.data / "sheets"
     with tempfile.TemporaryDirectory() as scratch:
         met = [*_large_blend(Path(scratch), 1 if options.quick else 5)]
-        met += () if options.quick else _refusals(Path(scratch))
+        met += () if options.quick else [*_refusals(Path(scratch)), *_paper(Path(scratch))]
     met += [_shared_stock(), _least_amounts(12, count, 1)]
     met += [] if options.quick else [_least_amounts(40, count, 0.9)]
+    met.append(_fuel_oils(2 * count))
+    met += () if options.quick else _designs(range(3, 7))
     if not (folder / "stigler.csv").is_file():
         return Section(
             "Blending", METHOD, ["Left out, for want of their data: the sheets.", goals(met)]
@@ -192,5 +305,7 @@ def run(options: Options) -> Section:
     right = sum(right for _, right in samples.values())
     met.append(("Sample sheets", f"{right} of {len(samples)} right", "all", right == len(samples)))
     met.append(_stigler(folder / "stigler.csv"))
+    if (folder / "petrol.csv").is_file():
+        met += _petrol(folder, 1 if options.quick else 5)
     outcomes = table(["Sheet", "Cost"], [(name, text) for name, (text, _) in samples.items()])
     return Section("Blending", METHOD, [goals(met), outcomes])

@@ -171,7 +171,7 @@ class _Parser:
         return self.joined("+", terms)
 
     def product(self) -> Node:
-        over, under = [self.power()], []
+        over, under = [self.power()], list[Node]()
         while sign := self.take("*", "/"):
             (over if sign == "*" else under).append(self.power())
         top = self.joined("*", over)

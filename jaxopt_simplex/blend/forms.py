@@ -1,8 +1,8 @@
 """The formulas whose limits are linear in the amounts: sums, their ratios, and indices."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from .expression import Node
 from .index import Indexed
 
 
-class Form(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Form:
     """over·(x, 1) / under·(x, 1) for the amounts x. With an `index`, that is its level."""
 
     over: np.ndarray
@@ -66,7 +67,7 @@ def form_of(
 
     def divide(a: Form, b: Form) -> Form | None:
         if b.constant:
-            return a._replace(over=a.over / b.over[-1]) if b.over[-1] else None
+            return Form(a.over / b.over[-1], a.under) if b.over[-1] else None
         if not _same(a.under, b.under) or (under := folded(b.over)).min() < 0 or not under.any():
             return None
         return Form(a.over, b.over)
@@ -76,7 +77,7 @@ def form_of(
     if form is None or not np.isfinite(form.over).all():
         return None
     under = None if form.under is None else folded(form.under)
-    return form._replace(over=folded(form.over), under=under)
+    return Form(folded(form.over), under, form.index)
 
 
 def _same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
@@ -86,10 +87,10 @@ def _same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
 def _add(a: Form, b: Form) -> Form | None:
     a, b = (b, a) if a.constant else (a, b)
     if b.constant and a.under is not None:
-        return a._replace(over=a.over + b.over[-1] * a.under)
-    return a._replace(over=a.over + b.over) if _same(a.under, b.under) else None
+        return Form(a.over + b.over[-1] * a.under, a.under)
+    return Form(a.over + b.over, a.under) if _same(a.under, b.under) else None
 
 
 def _multiply(a: Form, b: Form) -> Form | None:
     a, b = (b, a) if a.constant else (a, b)
-    return a._replace(over=a.over * b.over[-1]) if b.constant else None
+    return Form(a.over * b.over[-1], a.under) if b.constant else None

@@ -197,7 +197,7 @@ class Formula:
             index = self.indices.get(leaf.value)
             if index is None or not index.monotone:
                 return None
-            return mean(index.sign * index.indices)._replace(index=index)
+            return dataclasses.replace(mean(index.sign * index.indices), index=index)
         alone = 1.0 * (np.arange(len(table.names)) == leaf.value)
         return mean(alone) if leaf.kind == "share" else Form(np.append(alone, 0))
 

@@ -136,7 +136,7 @@ def role_of_row(name: str) -> str | None:
 
 
 def lookalike(heading: str) -> str | None:
-    """The limit that a heading such as "max dose" resembles. As a property it would bind nothing."""
+    """The limit that a heading such as "max dose" resembles. As a property it binds nothing."""
     limits = [*(word for word, role in RESERVED.items() if role != "cost"), "stock", "inventory"]
     own = words(heading)
     near = [near for word in own for near in difflib.get_close_matches(word, limits, 1, 0.85)]

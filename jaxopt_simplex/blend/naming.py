@@ -49,7 +49,7 @@ def vocabulary(
 ) -> Vocabulary:
     """The names of components, and of properties, which are given with their headings."""
     bare = [without_unit(heading) for heading in properties.values()]
-    spellings = {}
+    spellings: dict[str, Node] = {}
     for (name, heading), short in zip(properties.items(), bare, strict=True):
         others = [heading, *[short] * (bare.count(short) == 1)] if loosely else []
         spellings |= dict.fromkeys(others, Node("property", value=name))

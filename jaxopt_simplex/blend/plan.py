@@ -57,7 +57,7 @@ def summarise_plan(
     """Everything that a plan holds. `stock` is its amounts, their values, and those in conflict."""
     amounts, values, blamed = stock
     conflict = [f"{name}: {spec}" for name, own in products.items() for spec in own["conflict"]]
-    conflict += [f"stock: {stocked[i]}" for i in np.flatnonzero(blamed)]
+    conflict += [f"stock: {stocked[int(i)]}" for i in np.flatnonzero(blamed)]
     owns, used = list(products.values()), {}
     for name in dict.fromkeys(name for own in owns for name in own["recipe"]):
         used[name] = _sum(own["recipe"].get(name, 0) for own in owns)

@@ -53,12 +53,16 @@ class Program:
         blank = np.zeros(len(table.names))
         linear = np.array([table.properties.get(name, blank) for name in names])
         rules = bind_formulas(formula, rules)
-        budget = names.index(COST) if COST in formula.derived and rules.pop(COST) else None
+        budget = names.index(COST) if COST in formula.derived else None
         return cls(
             domain_of(formula),
             formula.total or 1.0,
             linear.reshape(len(names), len(blank)),
-            {names.index(name): rule for name, rule in rules.items()},
+            {
+                names.index(name): rule
+                for name, rule in rules.items()
+                if names.index(name) != budget
+            },
             stack([least for least, _ in ranges]),
             stack([most for _, most in ranges]),
             formula.spans(),

@@ -68,6 +68,8 @@ def with_proof(solved: Solved, proof: Certificate, sign: int) -> Solved:
         )
         for own in solved.figures
     ]
-    done = {"status": jnp.int32(Status.CONVERGED), "success": jnp.bool_(True)} if proven else {}
+    done: dict[str, Any] = (
+        {"status": jnp.int32(Status.CONVERGED), "success": jnp.bool_(True)} if proven else {}
+    )
     results = [dataclasses.replace(own, **done) for own in solved.results]
     return solved._replace(figures=figures, results=results)

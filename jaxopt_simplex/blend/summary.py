@@ -167,7 +167,8 @@ def headline(summary: Summary) -> str:
     if goal := summary.get("goal"):
         name, fun = goal.get("maximize") or goal["minimize"], goal["value"]
         best = "greatest" if "maximize" in goal else "least"
-        title = f"{status.name}: {best} {name} {_shown(fun, '.8g') or 'nan'}, at a cost of {_money(cost)}"
+        value = _shown(fun, ".8g") or "nan"
+        title = f"{status.name}: {best} {name} {value}, at a cost of {_money(cost)}"
     if status != Status.INFEASIBLE:
         advice = [] if summary["success"] or summary["proven"] else [_advice(summary)]
         return "\n".join([title, *advice, *_proof(summary, fun)])

@@ -194,8 +194,8 @@ def _roles(headings: list[str], wanted: Collection[str]) -> dict[str, str]:
             unsure = role is None or (role != "cost" and "%" in heading)
             if unsure and (near := lookalike(heading)):
                 raise ValueError(
-                    f"components: the column {heading!r} looks like a limit. Did you mean {near!r}? "
-                    f"If it is a property, list it in specs, as {heading!r}: (None, None)."
+                    f"components: the column {heading!r} looks like a limit. Did you mean "
+                    f"{near!r}? If it is a property, list it in specs, as {heading!r}: (None, None)."
                 )
         sole = role == "cost" or heading.casefold() in RESERVED
         if role is not None and sole and first.setdefault(role, heading) != heading:

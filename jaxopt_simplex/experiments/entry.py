@@ -80,20 +80,19 @@ def design(
 
 def _as_inputs(tree: PyTree) -> PyTree:
     """A number that is first met inside a loop is compiled into it, and a new one recompiles."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves = jax.tree.leaves(tree)
     numeric = [isinstance(a, float) or (hasattr(a, "dtype") and a.dtype in _FLOATS) for a in leaves]
     numbers = iter(jax.lax.optimization_barrier(list(itertools.compress(leaves, numeric))))
-    return structure.unflatten(
-        next(numbers) if own else a for a, own in zip(leaves, numeric, strict=True)
-    )
+    inputs = [next(numbers) if own else a for a, own in zip(leaves, numeric, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(tree), inputs)
 
 
 def _check(parts: list[Any], runs: int, degree: int, constraints: tuple[Constraint, ...]) -> None:
     for part in parts:
         if not isinstance(part, Box | Simplex):
             raise TypeError(
-                f"domain must be made of Simplex and Box, not {type(part).__name__}. Give the range "
-                "of each factor as a Box."
+                f"domain must be made of Simplex and Box, not {type(part).__name__}. Give the "
+                "range of each factor as a Box."
             )
         bounds = (part.lower, part.upper) if isinstance(part, Box) else ()
         if not is_traced(bounds) and not all(np.isfinite(bound).all() for bound in bounds):

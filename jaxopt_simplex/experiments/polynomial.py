@@ -12,7 +12,7 @@ from ..core.arrays import by_precision, matmul
 
 
 def monomials(boxed: list[bool], degree: int) -> Iterator[tuple[int, ...]]:
-    """The factors of each term. A weight of a simplex is in a term at most once, as in Scheffé's."""
+    """The factors of each term. As in Scheffé's, a simplex's weight is in one at most once."""
 
     def extended(term: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
         yield term

@@ -119,7 +119,7 @@ def _descend(region: Region, job: _Job, opening: Array) -> tuple[Array, Array]:
 
     def lane(start: Array, leaving: Array) -> tuple[Array, Array]:
         def gain(x: PyTree, *_: Any) -> Array:
-            """The factor by which x in place of a run multiplies the determinant, less a constant."""
+            """What x in place of a run multiplies the determinant by, less a constant."""
             point = space.encode(x)
             row = job.basis.at(point[None], region.terms)[0]
             factor = (1 - inner(leaving, leaving)) * inner(row, row) + inner(leaving, row) ** 2

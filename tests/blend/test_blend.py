@@ -154,7 +154,8 @@ def test_grades_of_the_papers_petrol_share_stock_and_name_a_conflict():
     cost, options = np.tile([1.5, 1.3, 1], 2), {"bounds": [(0, 60)] * 6, "constraints": rules}
     starts = np.random.default_rng(0).uniform(0, 30, (10, 6))
     ends = [minimize(lambda x: cost @ x, start, tol=1e-10, **options) for start in starts]
-    assert plan.success and not plan.proven and plan.used["b"] == pytest.approx(20)
+    assert plan.success and plan.used["b"] == pytest.approx(20)
+    assert 0 < plan.bound <= plan.cost and (not plan.proven or plan.bound > 0.9999 * plan.cost)
     assert plan.cost == pytest.approx(min(end.fun for end in ends if end.success))
 
     short = js.blend.Products(blends, stock={"b": 20}).solve(

@@ -195,7 +195,7 @@ def test_grades_from_two_files_never_import_jax(table, tmp_path):
     assert "jax" not in {own.rpartition("|")[2].strip() for own in run.stderr.splitlines()}
     assert plan == js.blend.Products.read(table, grades, rules="RVP^1.25").solve().to_dict()
     assert openpyxl.load_workbook(tmp_path / "plan.xlsx")["Stock"].max_row == 6
-    with pytest.raises(ValueError, match="Products.read"):
+    with pytest.raises(ValueError, match=r"Products\.read"):
         js.Blend.read(table, grades)
 
 
@@ -226,6 +226,13 @@ def test_doubts_about_grades(table, tmp_path, command):
     assert "B6 makes the total" in command(table, *grades("super,700", "super,70"), code=2)
     short = command(table, *grades("700", "2000"), code=3)
     assert short["proven_infeasible"] and any("stock: " in own for own in short["conflict"])
+    every = command(table, *grades("Regular,", "All,,Sulphur,,6\nRegular,"), "--rule=RVP^1.25")
+    assert every["cost"] == pytest.approx(joint(6).fun)
+    assert "'Total', no grade" in command(
+        table, *grades("Regular,", "Total,2200\nRegular,"), code=2
+    )
+    barrels = save(tmp_path, table.read_text().replace("Stock", "Stock (bbl)"), "barrels.csv")
+    assert "--unit 'm3'" in command(barrels, *grades("Total", "Total (m3)"), code=2)
     capped = save(tmp_path, table.read_text().replace("Stock", "Max"), "capped.csv")
     assert "limits each grade by itself" in str(command(capped, *grades())["warnings"])
 

@@ -232,7 +232,7 @@ def test_a_formula_that_xlsxwriter_stored_as_zero(tmp_path):
     frame.loc[2, "cost"] = "=1+0.25"
     path = tmp_path / "charge.xlsx"
     frame.to_excel(path, index=False, engine="xlsxwriter")
-    with pytest.raises(ValueError, match="B4.*formula with no saved value"):
+    with pytest.raises(ValueError, match=r"B4.*formula with no saved value"):
         solve(path)
     with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
         frame.to_excel(writer, index=False)
@@ -323,7 +323,7 @@ def test_the_time_limit_takes_in_the_diagnosis(monkeypatch):
         f"c{j}": {"cost": 1 + j, **dict(zip("abcdefghi", values[:, j], strict=True))}
         for j in range(8)
     }
-    specs = {name: (0.6, None) for name in "abcdefghi"}
+    specs = dict.fromkeys("abcdefghi", (0.6, None))
     blend = js.Blend(table, specs, max_nonzero=2)
     whole = blend.solve()
     with monkeypatch.context() as patch:

@@ -230,7 +230,7 @@ def _figures(
     for i, form in enumerate(map(formula.form, formula.ranges)):
         if form is not None:
             slopes[i] = form.slope(x)
-            sizes[i] = sizes[i] if form.index else form._replace(over=np.abs(form.over)).level(x)
+            sizes[i] = sizes[i] if form.index else Form(np.abs(form.over), form.under).level(x)
     count = len(formula.ranges)
     least, most = np.array(list(formula.ranges.values()), float).reshape(count, 2).T
     with np.errstate(invalid="ignore"):

@@ -139,7 +139,8 @@ class Book:
         found = filter(None, (analyses_for(prices, sheet) for sheet in unpriced))
         least = count_properties(prices) if fuller else 0
         # Beside a table that is whole, a sheet of more analyses is for the user to ask for.
-        return [own for own in found if count_properties(own) > least and least < 2]
+        whole = least > (self.options.sheet is None)
+        return [own for own in found if count_properties(own) > least and not whole]
 
     def _named(self, name: str) -> list[Sheet]:
         found = [own for own in self.sheets if (own.name or "").casefold() == name.casefold()]

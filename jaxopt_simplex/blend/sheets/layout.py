@@ -26,7 +26,17 @@ from .options import Options
 _NAMES = {"name", "component", "ingredient", "material", "feedstuff", "feed", "food", "item"}
 _NAMES |= {"product", "stream", "description", "rohstoff", "zutat", "nom", "nombre"}
 CODES = {"code", "id", "sku", "no", "nr", "number", "ref", "index", "lot", "unnamed"}
-REMARKS = {"supplier", "vendor", "note", "notes", "comment", "comments", "date", "remarks"}
+REMARKS = {
+    "supplier",
+    "vendor",
+    "note",
+    "notes",
+    "comment",
+    "comments",
+    "date",
+    "remark",
+    "remarks",
+}
 #: Added to the places of the columns that were joined from another sheet.
 JOINED = 2**21
 
@@ -157,9 +167,10 @@ def _column_role(
     if heading.casefold() in options.columns:
         return options.columns[heading.casefold()]
     role = RESERVED.get(heading.casefold()) or ("property" if heading in wanted else None)
-    if role is None and (marks := role_of_marks(heading, cells, role_of(heading))):
+    known = "cost" if place in prices else role_of(heading)
+    if role is None and (marks := role_of_marks(heading, cells, known)):
         return marks
-    role = role or ("cost" if place in prices else role_of(heading))
+    role = role or known
     if role == "cost" and place not in prices:
         return "ignore"  # the user has named another
     if role is not None:

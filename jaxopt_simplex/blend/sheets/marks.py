@@ -48,10 +48,11 @@ def role_of_marks(heading: str, cells: list[Cell], role: str | None) -> str | No
         return ("use" if own <= _INCLUDING else "exclude") if flags else None
     if role in ("stock", "max") and worded and texts <= _YES | _NO:
         return "use"
-    if any(cell.numeric for cell in cells):
+    if role is not None or any(cell.numeric for cell in cells):
         return None
     if own & _UNITS and own <= _UNITS | {"price", "cost", "of", "measure", "pricing"}:
-        return "unit"
+        # In a refinery, the units may also be the plants that the streams come from.
+        return "unit" if any(priced_per(text) or _currency(text) for text in texts) else None
     priced = all(_currency(text) or text in DITTO for text in texts)
     return "unit" if priced and all(len(text) < 14 for text in texts) else None
 
@@ -98,6 +99,12 @@ def row_units(
     ]
     convertible = all(unit and unit.kind == (target or units[0] or unit).kind for unit in units)
     odd = next((i for i, kind in enumerate(kinds) if kind != kinds[0]), None)
+    for cell, kind in zip(cells, kinds, strict=True) if default and target else ():
+        if default and kind != default[1:3]:
+            raise ValueError(
+                f"{sheet.at(cell)} holds {cell.text!r}, but the prices' heading says "
+                f"{default.text!r}. Mend one, or pass {ignore}."
+            )
     if odd is not None and not (convertible and target):
         mend = "Give every price for one unit"
         if convertible and units[0]:

@@ -12,6 +12,7 @@ from ..inputs import by_name, positive, tidy
 from ..naming import Ratio
 from ..table import Table
 from .book import Book
+from .cells import option
 from .grid import Sheet
 from .limits import Resolver, apart_from_unit
 from .options import Options
@@ -59,6 +60,12 @@ def read_grades(
     for grade, size in _totals(listed, total, book).items():
         reader = TableReader(book.layout, options, wanted, size)
         table = reader.read()
+        for unit in listed.units:
+            if table.amount_unit is not None and unit[1:3] != table.amount_unit[1:3]:
+                raise ValueError(
+                    f"The grades' totals are in {unit.text}, and the table's figures in "
+                    f"{table.amount_unit.text}. To convert those, pass {option('unit', unit.text)}."
+                )
         known = [*table.properties, *table.unreadable, *named]
         ruled = _by_property(own_rules, known) | _by_property(given, known)
         resolver = Resolver(table, ruled, size)
@@ -115,7 +122,7 @@ def _specs(specs: Any, book: Book) -> tuple[dict[str, Any], list[Side], Listed]:
                 f"specs: {os.fspath(own)!r} is no file, no other sheet, and no specification such "
                 "as 'Fe<=3'."
             )
-    listed = Listed([], {}, [], [])
+    listed = Listed([], {}, [], [], [])
     for sheet in sources or book.specs_among(book.others):
         try:
             part = read_specs(sheet, book.options)
@@ -134,6 +141,7 @@ def _specs(specs: Any, book: Book) -> tuple[dict[str, Any], list[Side], Listed]:
         book.warnings += [*sheet.warnings, *part.warnings]
         listed.sides.extend(part.sides)
         listed.rules.extend(part.rules)
+        listed.units.extend(part.units)
         for grade, cell in part.totals.items():
             other = listed.totals[grade] = listed.totals.get(grade) or cell
             if cell and other and cell.value != other.value:

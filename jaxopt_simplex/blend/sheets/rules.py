@@ -65,7 +65,8 @@ def _header(sheet: Sheet) -> int | None:
 
 def read_rules(sheet: Sheet) -> list[Rule]:
     """The rules in a sheet: a table with a column of them, pairs of cells, or lines of text."""
-    start, rules = _header(sheet), []
+    start = _header(sheet)
+    rules: list[Rule] = []
     if start is not None:
         places, names = rule_places(sheet.rows[start]), min(sheet.rows[start])
         for row in sheet.rows[start + 1 :]:

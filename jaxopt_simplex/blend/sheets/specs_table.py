@@ -1,12 +1,13 @@
 """Specifications in a sheet, for one blend or for several grades."""
 
+import itertools
 import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from ..expression import Vocabulary, names_in
 from ..headings import role_of, role_of_row, words
-from ..units import parse_unit, unit_of, without_unit
+from ..units import Unit, parse_unit, unit_of, without_unit
 from .cells import MERGED, Cell
 from .grid import Row, Sheet, first
 from .marks import DITTO, role_of_marks
@@ -28,6 +29,7 @@ class Listed(NamedTuple):
     totals: dict[str, Cell | None]  # each grade, with its total as a number
     rules: list[Rule]
     warnings: list[str]
+    units: list[Unit]  # those that the totals are headed with
 
 
 def holds_specs(sheet: Sheet) -> bool:
@@ -65,7 +67,7 @@ def read_specs(sheet: Sheet, options: Options) -> Listed:
             "greatest. Head its columns 'property', 'min' and 'max', or write lines such as Fe<=3."
         )
     found = [side for cell, line in lines[start:] for side in parse(line, options, sheet.at(cell))]
-    return Listed(found, {}, [], [])
+    return Listed(found, {}, [], [], [])
 
 
 def _side_of(cell: Cell) -> str | None:
@@ -130,7 +132,9 @@ class _Reader:
         self.others = [p for p in others if p not in (self.names, self.grade, self.total)]
         places = [*self.roles, *self.named, self.total]
         self.numbers = Numbers(sheet, (r[p] for r in self.body for p in places if p in r), options)
-        self.listed = Listed([], {}, [], [])
+        unit = unit_of(header[self.total].text) if self.total in header else None
+        unit = unit or (parse_unit(header[self.total].text) if self.total in header else None)
+        self.listed = Listed([], {}, [], [], [unit] if unit and unit.known else [])
         for row in sheet.rows[:start]:
             if is_comparison(first(row).text) or any(cell.numeric for cell in row.values()):
                 self.listed.warnings.append(f"{sheet.at(first(row))} is above the table, unread.")
@@ -142,7 +146,8 @@ class _Reader:
         return max((p for p in places if counts[p]), key=counts.__getitem__, default=-1)
 
     def read(self) -> Listed:
-        grade = None
+        grade, labels = None, [row[self.grade].text for row in self.body if self.grade in row]
+        repeated = any(a == b for a, b in itertools.pairwise(labels))
         for row in self.body:
             self._check_others(row)
             limits = list(self._limits(row))
@@ -152,9 +157,15 @@ class _Reader:
                 grade = next((g for g in self.listed.totals if g.lower() == label.lower()), label)
             elif self.grade >= 0 and grade is None and stated:
                 raise ValueError(f"{self.sheet.at(first(row))} is in a row that names no grade.")
-            if grade is not None and stated:
+            elif self.grade >= 0 and self.grade not in row and stated and repeated:
+                self.listed.warnings.append(
+                    f"{self.sheet.at(first(row))} is in a row that names no grade, and was taken "
+                    f"for {grade!r}. For every grade, write 'All'."
+                )
+            common = grade is None or grade.casefold() in ("all", "all grades", "*")
+            if grade is not None and stated and (not common or self.total in row):
                 self._note_total(grade, row.get(self.total))
-            self.listed.sides.extend(side._replace(grade=grade) for side in limits)
+            self.listed.sides.extend(a._replace(grade=None if common else grade) for a in limits)
             if self.names in row:
                 self.listed.rules.extend(rule_in(self.sheet, row, row[self.names].text, self.rules))
         for place in (p for p in self.others if p in self.header):
@@ -172,8 +183,8 @@ class _Reader:
     def _check_others(self, row: Row) -> None:
         for place in (p for p in self.others if p in row and row[p].numeric):
             raise ValueError(
-                f"{self.sheet.at(row[place])} holds a number that is under neither 'min', 'max' nor "
-                "'exact'. Head it with one of them, or remove it."
+                f"{self.sheet.at(row[place])} holds a number that is under neither 'min', 'max' "
+                "nor 'exact'. Head it with one of them, or remove it."
             )
 
     def _note_total(self, grade: str, cell: Cell | None) -> None:
@@ -181,8 +192,10 @@ class _Reader:
         totals.setdefault(grade, None)
         if cell is None or cell.text in DITTO:
             return
-        if grade.casefold() in ("total", "sum") and self.names < 0:
-            raise ValueError(f"{self.sheet.at(cell)} is in a row {grade!r}, no grade. Remove it.")
+        if grade.casefold() in ("total", "sum", "all", "all grades", "*"):
+            raise ValueError(
+                f"{self.sheet.at(cell)} is a total for {grade!r}, no grade. Remove it."
+            )
         if MERGED in cell.text:  # over the rows of its grade
             cell = cell._replace(value=cell.text.partition(MERGED)[0])
         own = self.numbers.read(cell, f"the total of {grade!r}")

@@ -58,7 +58,8 @@ class TableReader:
     def read(self) -> Table:
         """The table. The specifications in its rows are then in `specs`."""
         header = self.layout.header
-        roles, columns, meanings, unreadable, suspects = {}, {}, {}, {}, {}
+        roles, columns, meanings, unreadable = {}, {}, {}, {}
+        suspects: dict[str, np.ndarray] = {}
         for place, cell in header.items():
             name, role = self.aliases.get(cell.text, cell.text), self.roles[place]
             meanings[cell.text] = MEANINGS[role]
@@ -160,7 +161,10 @@ class TableReader:
         limits = {h: unit_of(h) for h, role in roles.items() if role in NO_LIMIT}
         limits = {h: own for h, own in limits.items() if own and own.kind in ("mass", "volume")}
         if target is None:
-            self.warnings += mixed_units(self.sheet.title, roles)
+            # A column of units speaks for a heading that has none.
+            said = f"{price} per {units[0].text}" if units[0] and not priced_per(price) else price
+            headed = {said if heading == price else heading: own for heading, own in roles.items()}
+            self.warnings += mixed_units(self.sheet.title, headed)
             return next(iter(limits.values()), units[0])
 
         def factor(heading: str, unit: Unit | None) -> float:
@@ -253,7 +257,7 @@ class TableReader:
             raise ValueError(f"{self.sheet.title} has headings, but no component under them.")
 
     def _sums(self, row: Row) -> bool | None:
-        """Whether a row's price is the sum or the mean of some just above it; None with no price."""
+        """Whether a row's price is the sum or the mean of some just above; None with no price."""
         places = [place for place, role in self.roles.items() if role == "cost"][:1]
         cells = [own[p] for own in (*self.components.values(), row) for p in places if p in own]
         if not places or places[0] not in row:
