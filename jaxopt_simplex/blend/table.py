@@ -195,7 +195,8 @@ def _roles(headings: list[str], wanted: Collection[str]) -> dict[str, str]:
             if unsure and (near := lookalike(heading)):
                 raise ValueError(
                     f"components: the column {heading!r} looks like a limit. Did you mean "
-                    f"{near!r}? If it is a property, list it in specs, as {heading!r}: (None, None)."
+                    f"{near!r}? If it is a property, list it in specs, as {heading!r}: "
+                    "(None, None)."
                 )
         sole = role == "cost" or heading.casefold() in RESERVED
         if role is not None and sole and first.setdefault(role, heading) != heading:

@@ -233,6 +233,10 @@ def test_doubts_about_grades(table, tmp_path, command):
     )
     barrels = save(tmp_path, table.read_text().replace("Stock", "Stock (bbl)"), "barrels.csv")
     assert "--unit 'm3'" in command(barrels, *grades("Total", "Total (m3)"), code=2)
+    points = text(LONG).replace(",", ";").replace("1500", "1.500").replace(";8\n", ";8.5\n")
+    assert "may be 1.5 or 1500" in command(
+        table, "--specs", save(tmp_path, points, "a.csv"), code=2
+    )
     capped = save(tmp_path, table.read_text().replace("Stock", "Max"), "capped.csv")
     assert "limits each grade by itself" in str(command(capped, *grades())["warnings"])
 

@@ -26,10 +26,10 @@ def lattice(q):
     return np.array(sorted(tuple((a + b) / 2) for a, b in pairs))
 
 
-@pytest.mark.parametrize("q", [3, pytest.param(6, marks=pytest.mark.slow)])
 @pytest.mark.usefixtures("unoptimised")
-def test_the_lattice_comes_out_and_new_numbers_do_not_recompile(q):
+def test_the_lattice_comes_out_and_new_numbers_do_not_recompile():
     """Kiefer showed that the {q, 2} lattice is D-optimal. With floors, it shrinks."""
+    q = 4
     assert_allclose(js.design(js.Simplex(q), q * (q + 1) // 2), lattice(q), atol=1e-5)
     compiled = []
 

@@ -69,6 +69,12 @@ class Numbers:
         marks = decimal_marks(cells) or ({"."} if sheet.delimiter == "," else set())
         self.decimal = options.decimal or (marks.pop() if len(marks) == 1 else None)
 
+    def of_amounts(self, column: Iterable[Cell]) -> "Numbers":
+        """Semicolons go with points between thousands, so an 8.5 elsewhere settles no 25.000."""
+        if self.sheet.delimiter == ";" and self.decimal == ".":
+            return Numbers(self.sheet, column, self.options)
+        return self
+
     def read(self, cell: Cell, about: str) -> Quantity:
         """One number. `about` names its row and column, for a message."""
         where, strict = f"{self.sheet.at(cell)} ({about})", self.options.decimal is not None

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -132,6 +133,7 @@ class _Reader:
         self.others = [p for p in others if p not in (self.names, self.grade, self.total)]
         places = [*self.roles, *self.named, self.total]
         self.numbers = Numbers(sheet, (r[p] for r in self.body for p in places if p in r), options)
+        self.amounts = self.numbers.of_amounts(r[self.total] for r in self.body if self.total in r)
         unit = unit_of(header[self.total].text) if self.total in header else None
         unit = unit or (parse_unit(header[self.total].text) if self.total in header else None)
         self.listed = Listed([], {}, [], [], [unit] if unit and unit.known else [])
@@ -153,7 +155,7 @@ class _Reader:
             limits = list(self._limits(row))
             stated = bool(limits) or self.total in row
             if self.grade in row and row[self.grade].text not in DITTO:
-                label = row[self.grade].text
+                label = unicodedata.normalize("NFKC", row[self.grade].text)
                 grade = next((g for g in self.listed.totals if g.lower() == label.lower()), label)
             elif self.grade >= 0 and grade is None and stated:
                 raise ValueError(f"{self.sheet.at(first(row))} is in a row that names no grade.")
@@ -198,7 +200,7 @@ class _Reader:
             )
         if MERGED in cell.text:  # over the rows of its grade
             cell = cell._replace(value=cell.text.partition(MERGED)[0])
-        own = self.numbers.read(cell, f"the total of {grade!r}")
+        own = self.amounts.read(cell, f"the total of {grade!r}")
         if own.sign or not own.value > 0:
             raise ValueError(f"{self.sheet.at(cell)}, the total of {grade!r}, must be an amount.")
         other = totals[grade] = totals[grade] or cell._replace(value=own.value)

@@ -302,6 +302,7 @@ class TableReader:
         role, heading = self.roles[place], self.layout.header[place].text
         values, cells = np.zeros(len(self.components)), {}
         numbers = self.numbers[self.layout.header[place].sheet]
+        numbers = numbers.of_amounts(self._cells(place)) if role in NO_LIMIT else numbers
         for i, (component, row) in enumerate(self.components.items()):
             cell = row.get(place) or self.layout.hole(row, place)
             about = f"row {component!r}, column {heading!r}"
