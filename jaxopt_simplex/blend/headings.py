@@ -61,13 +61,17 @@ _ROWS = _phrases(
     "target, targets, limit, limits, need, needs, goal, constraint, constraints, rhs, rda, "
     "allowance, demand, soll, bedarf, anforderung",
 )
-_MASSES = _phrases(
+_MEASURES = _phrases(
     kg="kg, kgs, kilo, kilogram",
     g="g, gram, grams",
     t="t, mt, ton, tons, tonne, tonnes",
     lb="lb, lbs, pound, pounds",
     cwt="cwt",
     oz="oz",
+    litre="l, litre, litres, liter, liters",
+    cbm="cbm",
+    gal="gal, gallons",
+    bbl="bbl, barrel, barrels",
 )
 _QUANTITIES = {"amount", "qty", "quantity", "menge"}
 #: As a whole heading, these are amounts of something: of stock, or of an old recipe.
@@ -76,11 +80,11 @@ _PRICES = {phrase for phrase, role in _COLUMNS.items() if role == "cost"} | {"co
 _CHARGES = {"freight", "transport", "delivery", "shipping", "tax", "duty", "discount", "surcharge"}
 #: Words that leave a heading's meaning as it is.
 _FILLERS = {
-    *_MASSES,
+    *_MEASURES,
     *_QUANTITIES,
     *CURRENCIES,
     *("per", "pro", "je", "par", "por", "unit", "units", "in", "of", "batch", "bound", "level"),
-    *("inclusion", "usage", "share", "l", "litre", "liter", "gal", "bbl", "euro", "us", "cents"),
+    *("inclusion", "usage", "share", "euro", "us", "cents"),
 }
 _ROW_FILLERS = {"grand", "daily", "weighted", "allowed", "value", "values", "bound", "at", "cost"}
 _ROW_FILLERS |= {"nutrient", "blend", "mix", "batch", "per", "day", "content", "of", "level"}
@@ -91,6 +95,7 @@ def words(heading: str) -> list[str]:
     plain = "".join(
         c for c in unicodedata.normalize("NFKD", heading) if not unicodedata.combining(c)
     )
+    plain = re.sub(r"\bm3\b", "cbm", plain)
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold())
 
 
@@ -161,10 +166,10 @@ def doubt_about(heading: str) -> str | None:
 def mixed_units(owner: str, roles: dict[str, str]) -> Iterator[str]:
     """Refuse limits in different units, and warn of prices in another unit than theirs."""
     units = {
-        heading: _MASSES[word]
+        heading: _MEASURES[word]
         for heading, role in roles.items()
         for word in words(heading)[1:]
-        if word in _MASSES and (role in NO_LIMIT or role == "cost")
+        if word in _MEASURES and (role in NO_LIMIT or role == "cost")
     }
     limits = [heading for heading in units if roles[heading] != "cost"]
     for heading in (h for h in units if limits and units[h] != units[limits[0]]):

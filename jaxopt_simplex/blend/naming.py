@@ -9,7 +9,7 @@ from .expression import Node, Vocabulary, parse_formula
 from .headings import split_ratio
 from .inputs import suggest, tidy
 from .table import Table
-from .units import Unit, without_unit
+from .units import PERCENT, Unit, without_unit
 
 _IN_PERCENT = re.compile(r"\s*(\(%\)|\[%\]|,?\s*%)$")
 
@@ -149,6 +149,13 @@ class Names:
                 f"{firsts[units[leaf].kind].text}."
                 for leaf in odd
             ]
+        shares = [leaf for leaf, unit in units.items() if unit.kind == "share"]
+        bare = [leaf for leaf in named if leaf not in units and leaf.value in self.table.properties]
+        if shares and bare and units[shares[0]].size != PERCENT.size:
+            warnings.append(
+                f"In {text!r}, {shares[0].value} is in {units[shares[0]].text} and {bare[0].value} "
+                "has no unit. Nothing was converted."
+            )
         if len(bases := sorted({unit.basis for unit in units.values()} - {""})) > 1:
             warnings.append(f"{text!r} mixes figures by {' and by '.join(bases)}, unconverted.")
         return Meaning(tree, next(iter(units.values()), None), tuple(notes), tuple(warnings))

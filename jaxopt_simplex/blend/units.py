@@ -77,6 +77,8 @@ def parse_unit(text: str) -> Unit:
     for name, pattern in _BASES.items():
         plain, count = re.subn(rf"(?<![a-z])({pattern})(?![a-z])\.?", "", plain)
         basis = name if count else basis
+    # "g kg-1", and the "g kg" that is left of "g_kg".
+    plain = re.sub(r"^\s*([^\W\d]+)[ ·.]([^\W\d]+)(\^?[-−]1)?\s*$", _as_quotient, plain)
     parts = [
         _simple(part) for part in re.split(r"/|\bper\b", plain.strip(" ,-").removeprefix("in "))
     ]
@@ -87,6 +89,10 @@ def parse_unit(text: str) -> Unit:
         return Unit(text, *known[0], basis)
     (over, size), (under, divisor) = known
     return Unit(text, "share" if over == under else f"{over}/{under}", size / divisor, basis)
+
+
+def _as_quotient(found: re.Match[str]) -> str:
+    return f"{found[1]}/{found[2]}" if found[1] in _KNOWN and found[2] in _KNOWN else found[0]
 
 
 def _simple(text: str) -> tuple[str, float] | None:

@@ -84,6 +84,8 @@ def test_a_model_that_highs_refuses_is_not_called_infeasible():
         ("Protein g/kg", 10, "Protein (%)>=20"),
         ("Protein（mg/100 g）", 1000, "20% <= protein"),
         ("Protein [ppm]", 10**4, "Protein>=200 g/kg"),
+        ("Protein (g kg⁻¹)", 10, "Protein>=20%"),
+        ("Protein_g_kg", 10, "Protein_g_kg>=20%"),
         ("Protein %", 1, "Protein (g/kg)>=200"),
         ("Protein (g/kg)", 10, "Min,,20%\n"),
         ("Protein (g/kg)", 10, [["Property", "Min", "Unit"], ["Protein", 20, "%"]]),
@@ -111,11 +113,13 @@ def test_a_formula_is_in_one_unit(tmp_path):
     for specs, message in (("Ca>=2*P", "different units"), ("ME>=10%", "cannot be converted")):
         with pytest.raises(ValueError, match=message):
             solve(path, specs, total=1)
+    unsure = solve(save(tmp_path, table.replace(" (%)", ""), "a.csv"), "Ca/P>=2", total=1)
+    assert "Ca has no unit" in unsure.warnings[0]
     with pytest.raises(ValueError, match="is in g/kg in the table"):
         js.Blend.read(path, "P>=1").solve(specs={"P (%)": (0.1, None)})
 
 
-@pytest.mark.parametrize("heading", ["Unit", "Basis"])
+@pytest.mark.parametrize("heading", ["Unit", "Price unit", "Basis"])
 def test_prices_in_several_units(heading, tmp_path):
     rows = [("name", "price", heading), ("a", 210, "€/t"), ("b", 250, '"'), ("c", 0.41, "€/kg")]
     path = save(tmp_path, text(rows))
@@ -158,7 +162,7 @@ def test_stock_under_a_heading_that_is_not_known(tmp_path):
         return save(tmp_path, CSV.replace("max", heading).replace("1500", "300"))
 
     limited = pytest.approx(least_cost([700, 300, 2500, 300]))
-    assert solve(sheet("Tank volume")).cost == limited
+    assert solve(sheet("Tank volume")).cost == limited == solve(sheet("Tank volume (m³)")).cost
     with pytest.raises(ValueError, match=r"D1.*--column 'Tonnes=stock'"):
         solve(sheet("Tonnes"))
     report = solve(sheet("Silo"))

@@ -48,7 +48,9 @@ def role_of_marks(heading: str, cells: list[Cell], role: str | None) -> str | No
         return ("use" if own <= _INCLUDING else "exclude") if flags else None
     if role in ("stock", "max") and worded and texts <= _YES | _NO:
         return "use"
-    if role is not None or any(cell.numeric for cell in cells):
+    # "Price unit" is no price, but "Price per unit" over "210 €/t" is.
+    figures = any(cell.numeric or (role and re.search(r"\d", cell.text)) for cell in cells)
+    if figures or role not in (None, "cost"):
         return None
     if own & _UNITS and own <= _UNITS | {"price", "cost", "of", "measure", "pricing"}:
         # In a refinery, the units may also be the plants that the streams come from.

@@ -14,7 +14,7 @@ from ..table import Reading, Table, assemble, may_be_limit
 from ..units import FRACTION, PERCENT, Unit, priced_per, unit_of
 from .cells import Cell, Quantity, option
 from .grid import Row, first
-from .layout import JOINED, Layout, column_roles, headings_for, is_description, row_role
+from .layout import JOINED, Layout, column_roles, headings_for, is_code, is_description, row_role
 from .marks import in_use, row_units, without_dittos
 from .options import Numbers, Options
 from .specs import Side, is_comparison, sides
@@ -194,7 +194,7 @@ class TableReader:
                 f"The column {heading.text!r} was not read. If it does not matter, pass "
                 f"{option('column', 'ignore', heading.text)}."
             )
-        elif {"note", "notes", "comment", "comments", "remarks"} & set(words(heading.text)):
+        elif not is_code(heading.text):
             for cell in [own for own in cells if _CAUTIONS.search(own.text)][:5]:
                 self.warnings.append(f"{_quoted(cell)} is a remark, and changes nothing.")
 
