@@ -63,7 +63,8 @@ def design(
         order = jnp.concatenate([*map(jnp.ravel, places), jnp.array([space.size])])
         region = Region(own_domain, space, own_constraints, own_args, order[terms])
         points, rank = DesignSearch()(region, runs, seed_of(jax.lax.optimization_barrier(key)))
-        rough = jnp.round(1e3 * points / jnp.where(space.width > 0, space.width, 1)[None])
+        # Equal levels must sort as ties, and an irrational step puts no round one on an edge.
+        rough = jnp.round(300 * math.pi * points / jnp.where(space.width > 0, space.width, 1)[None])
         ordered = space.decode(points[jnp.lexsort(rough.T[::-1])])
         sound = (rank > 0) & (rank <= runs)
         for rule in (rule for part in parts for rule in part._rules()):
