@@ -135,6 +135,7 @@ def test_linear_blends_and_price_scenarios_agree_with_linprog_and_compile_once(s
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_grades_of_the_papers_petrol_share_stock_and_name_a_conflict():
     grades = {"regular": (76, 60), "premium": (82, 40)}
     blends = {
