@@ -7,6 +7,7 @@ from .core.status import Status
 from .defaults.local_descent import LocalDescent
 from .domains.choice import Choice
 from .domains.declare import Box, Integer, Simplex, Unbounded
+from .experiments.entry import design
 from .host.black_box import black_box
 from .host.search import Search
 from .interop.scipy_method import scipy_method
@@ -45,6 +46,7 @@ __all__ = [
     "batch",
     "black_box",
     "blend",
+    "design",
     "find_target",
     "least_squares",
     "maximize",

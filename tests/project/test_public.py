@@ -24,7 +24,7 @@ REFERENCE = (Path(__file__).parents[2] / "docs" / "reference.md").read_text()
 SIGNATURES = dict(re.findall(r"^([\w.]+)(\(.*\))$", REFERENCE, re.MULTILINE))
 LAYERS = [
     *("core", "staging", "domains", "tasks", "methods", "defaults", "derivatives", "host"),
-    *("solve", "blend", "plot", "interop"),
+    *("solve", "experiments", "blend", "plot", "interop"),
 ]
 
 
@@ -34,7 +34,7 @@ def test_the_public_names():
         *("Simplex", "Box", "Unbounded", "Integer", "Choice", "Constraint", "Chain"),
         *("PsiTransform", "SimplexReflection", "ConvectionDiffusion", "GradientPolish"),
         *("NelderMead", "TargetNelderMead", "OptaxDescent", "LocalDescent"),
-        *("batch", "black_box", "Search", "scipy_method", "Blend", "blend"),
+        *("batch", "black_box", "Search", "scipy_method", "Blend", "blend", "design"),
     }
     assert set(js.blend.__all__) == {
         "Blend",
