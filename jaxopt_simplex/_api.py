@@ -9,6 +9,7 @@ from .domains.choice import Choice
 from .domains.declare import Box, Integer, Simplex, Unbounded
 from .enumeration.find import find_minima, find_roots
 from .fronts.entry import pareto
+from .experiments.entry import design
 from .host.black_box import black_box
 from .host.search import Search
 from .interop.scipy_method import scipy_method
@@ -52,6 +53,7 @@ __all__ = [
     "certify",
     "find_minima",
     "find_roots",
+    "design",
     "find_target",
     "least_squares",
     "maximize",
