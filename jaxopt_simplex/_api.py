@@ -8,8 +8,8 @@ from .defaults.local_descent import LocalDescent
 from .domains.choice import Choice
 from .domains.declare import Box, Integer, Simplex, Unbounded
 from .enumeration.find import find_minima, find_roots
-from .fronts.entry import pareto
 from .experiments.entry import design
+from .fronts.entry import pareto
 from .host.black_box import black_box
 from .host.search import Search
 from .interop.scipy_method import scipy_method
@@ -51,9 +51,9 @@ __all__ = [
     "black_box",
     "blend",
     "certify",
+    "design",
     "find_minima",
     "find_roots",
-    "design",
     "find_target",
     "least_squares",
     "maximize",

@@ -166,8 +166,6 @@ class Result:
         return self
 
 
-
-
 class _Text(str):
     """Text that prints without quotes inside a dict or a list."""
 

@@ -44,6 +44,7 @@ class Loop:
     seconds: float | None
     watch: Watch
     compiling: Compiling
+    turnstile: Any  # a context for running the steps
     present: Callable[[Result], Result]  # converts the program's output
 
     _batch: Batch | None = None
@@ -81,13 +82,17 @@ class Loop:
     def _serve(self, run: Run) -> bool:
         """Answer until the program ends, or else until the time is up, which gives False."""
         deadline, boxed = self._deadline, bool(self.functions.boxes)
-        while (stop := self._next(run)) is not None:
+        with self.turnstile:
+            stop = self._next(run)
+        while stop is not None:
             if deadline is not None and self._answered and time.monotonic() >= deadline:
                 return False
             if boxed and not self._batch_for(run, *stop).run(deadline):
                 return False
-            run.reply(*self._answer(run, *stop), False)
-            self._answered = True
+            with self.turnstile:
+                run.reply(*self._answer(run, *stop), False)
+                self._answered = True
+                stop = self._next(run)
         return True
 
     def _next(self, run: Run) -> tuple[Need, Request] | None:

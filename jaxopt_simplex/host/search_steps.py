@@ -18,6 +18,7 @@ from ..core.problem import Measured, Problem
 from ..core.result import Result
 from ..core.space import Space
 from ..core.status import Status
+from ..defaults.portfolio.stopping import Evidence, Stopping
 from ..domains.product import ProductSpace, parts_of
 from ..methods.noise.estimate import repeats_for, standard_error
 from ..methods.novelty import Taken
@@ -47,6 +48,8 @@ from .search_table import FAR, INSIDE, NEAR, Evaluations
 _NEAR = 0.02
 #: Evolution's price for missing the constraints, in units of the objective's variation.
 _PRICE = 1000
+#: The runs of evolution that end a search if all agree.
+_QUORUM = 4
 
 
 class Outsider(NamedTuple):
@@ -322,7 +325,7 @@ class Steps:
             return problem.record(ledger, Query(points), own)[0], answer
         problem, ledger = adopt_limits(problem, ledger, limits, points, own)
         answer = problem.record(ledger, Query(points), measured)[1]
-        values = answer.objective + _PRICE * limits.objective_unit * jnp.sqrt(answer.violation)
+        values = problem.priced(answer.objective, answer.violation, _PRICE)
         best = ledger.best._replace(constraints=ledger.best.constraints * limits.unit)
         return ledger._replace(best=best), answer._replace(values=values)
 
@@ -416,8 +419,8 @@ class Steps:
 
     def _standing(self, state: SearchState) -> tuple[Problem, Ledger, Outcome]:
         problem, runs = self._problem(state.start), state.runs
-        usual = jnp.int32(max(usual_budget(problem.space.dim), 200 * self.batch))
-        budget = usual if self.max_evals is None else self.max_evals
+        most = max(usual_budget(problem.space.dim), 200 * self.batch)
+        budget = jnp.int32(most) if self.max_evals is None else self.max_evals
         goal = -jnp.inf if self.f_target is None else problem.sign * self.f_target
         spent = budget - state.nfev < self.batch
         ledger = self._ledger(state, goal)._replace(exhausted=spent)
@@ -426,10 +429,13 @@ class Steps:
         settled = complete = jnp.array(False)
         nit, space = state.beliefs.asked, problem.space
         if self.rows is None:
-            settled, nit = Evolution(self.batch).settled(problem, runs, budget), runs.generations
+            tally, nit = runs.tally, runs.generations
+            evidence = Evidence.of_runs(tally.hits, tally.misses, tally.found_at * self.batch)
+            rule = Stopping.of(problem, budget, _QUORUM, most * 2 // 5, most)
+            settled = rule.settled(evidence, runs.batches * self.batch) & ~runs.leading
             # Runs can all stall at a constraint, but not at one value.
             settled &= (runs.tally.hits >= 3) | (self.bounds is None)
-            settled &= runs.batches > 0
+            settled &= tally.runs > 0
         if space.discrete.all():
             table = state.table
             admission = Admission(space, self._restrictions(space), self._limits(space, table))

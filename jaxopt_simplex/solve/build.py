@@ -18,6 +18,7 @@ from ..host.black_box import BlackBox
 from ..host.call import HostCall, SteppedCall
 from ..host.evaluation import call_once
 from ..staging.cache import split
+from ..staging.cores import one_at_a_time
 from ..staging.tracing import (
     TracedCall,
     flat_residuals,
@@ -83,6 +84,13 @@ def calls_python(request: Request) -> bool:
     """Whether one of the JAX functions holds a callback."""
     programs = (call.program for call in request.calls if isinstance(call, TracedCall))
     return any(program.fingerprint.calls_back or program.jaxpr.effects for program in programs)
+
+
+def turnstile(request: Request) -> Any:
+    """The context that keeps solves on several threads from locking each other."""
+    calls, constraints, options = request[:3]
+    programs = [call.program for call in calls if isinstance(call, TracedCall)]
+    return one_at_a_time(bool(constraints or options.loss or options.plan), programs)
 
 
 def dtype_of(request: Request) -> Any:

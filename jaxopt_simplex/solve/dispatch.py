@@ -18,7 +18,7 @@ from ..staging.steps.run import plainly
 from ..staging.waiting import Compiling, apart
 from ..tasks.constraints import Constraint
 from ..tasks.task import Options
-from .build import Request, build_task, calls_python, dtype_of, trace_request
+from .build import Request, build_task, calls_python, dtype_of, trace_request, turnstile
 from .method_choice import planned
 from .restarts import solve_task
 from .stepped import solve_in_steps
@@ -78,7 +78,8 @@ def _solve_at_once(request: Request, local: bool) -> Result:
         # An error from a callback would otherwise surface wherever the result is first read.
         return jax.block_until_ready(result) if calls_python(request) else result
     if not (options.progress or options.seconds is not None or calls_python(request)):
-        return interruptible(lambda: quietly(program, numbers), switch)
+        with turnstile(request):
+            return interruptible(lambda: quietly(program, numbers), switch)
     # The call of a program with a callback returns only at its end, and sees no signal till then.
     with Compiling(announce_compiling if options.progress else None):
         ready = apart(plainly(program.lower, numbers).compile)

@@ -7,7 +7,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from ..core.arrays import PyTree
-from ..core.checks import Rule, enforce, real, scalar
+from ..core.checks import Rule, enforce, real
 from ..core.method import Method, as_method
 from ..core.result import Result
 from ..domains.flat import widths_of

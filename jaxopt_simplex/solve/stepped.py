@@ -35,7 +35,7 @@ from ..staging.waiting import Compiling
 from ..tasks.inputs import as_key
 from ..tasks.outside import Formulas, Outside, Shapes, rotated_rows
 from ..tasks.task import shapes_of
-from .build import Request, build_task, calls_python, dtype_of, flat_limits, names_of
+from .build import Request, build_task, calls_python, dtype_of, flat_limits, names_of, turnstile
 from .restarts import solve_task
 
 #: Residuals that are handed over whole are padded with zeros to a power of two, at least this.
@@ -67,6 +67,7 @@ def solve_in_steps(request: Request, functions: list[Any], args: tuple[Any, ...]
         None if options.seconds is None else float(options.seconds),
         Watch(options, bool(boxes)),
         compiling,
+        turnstile(request),
         functools.partial(quietly, _narrowed if widened else _on_device),
     ).solve()
 

@@ -3,8 +3,10 @@
 XLA runs a loop over the rows on one core. So a program takes a piece of them, and threads call it.
 """
 
+import contextlib
 import functools
 import os
+import threading
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +34,20 @@ _BLOCKING = {"fft", "ffi_call", "geqrf", "geqp3"} | {
 
 #: The bytes that each program works in, which XLA takes milliseconds to tell.
 _needs: "weakref.WeakKeyDictionary[Any, int]" = weakref.WeakKeyDictionary()
+
+
+_turnstile = threading.RLock()
+
+
+def one_at_a_time(factorises: bool, programs: list[Program]) -> Any:
+    """A context in which to run and wait for a solver that `factorises`, with these functions.
+
+    On JAX 0.10, a batch of factorisations holds one of XLA's threads while it waits for the others.
+    """
+    risky = jax.__version_info__[:2] == (0, 10) and (factorises or any(map(_blocks, programs)))
+    # A callback might itself wait for a solve on another thread.
+    alone = risky and not any(p.fingerprint.calls_back or p.jaxpr.effects for p in programs)
+    return _turnstile if alone else contextlib.nullcontext()
 
 
 def cores(device: Device) -> int:

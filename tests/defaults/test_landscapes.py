@@ -60,5 +60,5 @@ def test_a_best_point_that_nothing_confirms_is_not_given_up_soon():
         return jnp.sum(jnp.sin(997 * x * jnp.roll(x, 1)) + jnp.cos(1013 * x**2))
 
     result = js.minimize(needles, js.Box(np.full(5, 1.0), 3))
-    assert result.hits <= 1 and result.nfev > 0.4 * (200_000 + 8_000 * 5)  # the whole patience
+    assert result.hits <= 1 and result.nfev > (200_000 + 8_000 * 5) * 2 // 5  # the whole patience
     assert not result.success or "No second independent descent" in result.message

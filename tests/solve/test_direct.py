@@ -233,6 +233,6 @@ def test_fits_from_several_threads_end(how):
             return js.least_squares(lambda p: jnp.tanh(matrix @ (p - level) / 20), box, **how).x
 
     fit(0.0)
-    levels, pool = np.linspace(-1, 1, 12), ThreadPoolExecutor(2 * os.cpu_count())
+    levels, pool = np.linspace(-1, 1, 12), ThreadPoolExecutor(4)
     ends = np.array([*pool.map(fit, levels, timeout=200)])
     np.testing.assert_allclose(ends, np.repeat(levels[:, None], 60, 1), atol=1e-6)

@@ -46,7 +46,9 @@ class PopulationStage(Stage[State]):
         Runs that end far apart show several (Lunacek and Whitley, "The dispersion metric and the
         CMA evolution strategy").
         """
-        tight = self.tight * plan.problem.space.dim**2 / jnp.maximum(budget, 1).astype(dispersion.dtype)
+        tight = (
+            self.tight * plan.problem.space.dim**2 / jnp.maximum(budget, 1).astype(dispersion.dtype)
+        )
         return self.weight * jnp.clip(jnp.maximum(tight, (dispersion / self.funnels) ** 4), 0.15, 2)
 
     def begin(self, plan: Plan, start: Array, seed: Array) -> State:

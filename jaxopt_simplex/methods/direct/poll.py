@@ -10,7 +10,6 @@ weights are wrong by less than the values show, and one on a kink that follows n
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp

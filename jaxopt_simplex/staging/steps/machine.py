@@ -55,15 +55,17 @@ class Machine:
         )
         self._jaxprs = {block: self._jaxpr(block) for block in graph.blocks}
 
-    def step(self, part: Sequence[int], memory: Array, words: Array, *passed: Array) -> Array:
-        """Run the blocks of `part`, until one suspends or leaves it."""
+    def step(
+        self, part: Sequence[int], kernels: bool, memory: Array, words: Array, *passed: Array
+    ) -> Array:
+        """Run the blocks of `part`, until one suspends or leaves it; as single `kernels` or not."""
         reply = lax.bitcast_convert_type(words, np.float64)
         memory = lax.dynamic_update_slice(memory, reply, (1,))
         known = self.graph.constants | dict(zip(self.passed, passed, strict=True))
 
         def visit(index: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             # A loop, since XLA would copy the whole memory in each branch of a `switch`.
-            run = functools.partial(self._run, self.graph.blocks[index], known)
+            run = functools.partial(self._run, self.graph.blocks[index], known, kernels)
             return lax.while_loop(lambda now: now[0] == index, lambda now: run(now[1]), state)
 
         def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,10 +80,12 @@ class Machine:
         place, memory = lax.while_loop(inside, sweep, (lax.max(place, ~place), memory))
         return lax.dynamic_update_slice(memory, cells(place), (0,))
 
-    def _run(self, block: Block, known: dict[Any, Any], memory: Array) -> tuple[Array, Array]:
+    def _run(
+        self, block: Block, known: dict[Any, Any], kernels: bool, memory: Array
+    ) -> tuple[Array, Array]:
         """The block's successor, and the memory with its stretch stored."""
         compute = functools.partial(self._stretch, block, known)
-        if self._reads[block].isdisjoint(self.passed):
+        if kernels and self._reads[block].isdisjoint(self.passed):
             # Apart, its kernels would be dealt out to threads, whose waking doubles a step's time.
             stretch = block_kernel(compute, memory, self._jaxprs[block])
         else:

@@ -71,7 +71,12 @@ class Resumable:
             if self.steps[part] is None and self._entry is not None:
                 self.steps[part] = self._entry.load_step(str(part))
             if self.steps[part] is None:
-                self.steps[part] = self._compile(part)
+                busy = part in self._trace().graph.busy
+                try:
+                    self.steps[part] = self._compile(part, busy)
+                except jax.errors.JaxRuntimeError:
+                    # XLA may refuse a block as one kernel, as when it would share it among cores.
+                    self.steps[part] = self._compile(part, False)
 
     def _trace(self) -> Machine:
         if self._machine is None:
@@ -86,12 +91,12 @@ class Resumable:
                 self._entry.save("layout", self.layout)
         return self._machine
 
-    def _compile(self, part: int) -> Any:
+    def _compile(self, part: int, kernels: bool) -> Any:
         machine, layout = self._trace(), self.layout
         blocks = [index for index, owner in enumerate(layout.part_of) if owner == part]
 
         def step(*arrays: Any) -> Any:
-            return machine.step(blocks, *arrays)
+            return machine.step(blocks, kernels, *arrays)
 
         # An executable that JAX loads from its own cache loses its code if it is saved again, so
         # one that is to be kept gets a name that JAX has never seen.
