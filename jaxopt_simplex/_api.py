@@ -23,7 +23,8 @@ from .methods.published.simplex_reflection import SimplexReflection
 from .methods.published.target_nelder_mead import TargetNelderMead
 from .proof.certify import certify
 from .solve.batch import batch
-from .solve.entry import find_target, maximize, minimize
+from .solve.entry import maximize, minimize
+from .solve.find_target import find_target
 from .solve.least_squares import least_squares
 from .tasks.constraints import Constraint
 

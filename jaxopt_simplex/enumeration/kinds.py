@@ -19,6 +19,7 @@ from ..domains.product import parts_of
 from ..host.black_box import BlackBox
 from ..solve import entry
 from ..solve.formulas import Statement, as_indices, call_jitted
+from ..solve.least_squares import least_squares
 from ..staging.tracing import flat_residuals
 from . import control
 from .geometry import Geometry
@@ -197,7 +198,7 @@ class Roots(Kind):
             return flat_residuals(jnp, self.statement.fun(x, *args)).astype(sizes.dtype) / sizes
 
         fun = self.statement.fun if (sizes := self.sizes) is None else scaled
-        return entry.least_squares(fun, domain, x0=x0, max_evals=max_evals, **self._how())
+        return least_squares(fun, domain, x0=x0, max_evals=max_evals, **self._how())
 
     def residuals(self, points: Array) -> Array:
         """A row for each point."""

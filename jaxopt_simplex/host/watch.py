@@ -39,8 +39,10 @@ class Watch:
         if self._histories is None:
             return dataclasses.replace(result, history=None)
         index, nfev = map(int, result.history)  # type: ignore[arg-type]
-        nfev, fun = (np.array(column) for column in self._record(index, nfev, result.fun))
-        return dataclasses.replace(result, history=History(nfev, fun.astype(result.fun.dtype)))  # type: ignore[arg-type]
+        counts, fun = self._record(index, nfev, result.fun)
+        return dataclasses.replace(
+            result, history=History(counts.copy(), fun.astype(result.fun.dtype))
+        )  # type: ignore[arg-type]
 
     def _record(self, index: int, nfev: int, fun: Any) -> Any:
         assert self._histories is not None

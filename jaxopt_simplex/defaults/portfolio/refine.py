@@ -57,8 +57,8 @@ class Refine:
             ledger, end, ended = descent.descend(
                 problem, ledger, request.point, request.wanted, most, most * (size + 1)
             )
-            ends = end.point, end.value, end.violation, most, ended, ~ended
-            return ledger, Standing(*(column[None] for column in ends))  # type: ignore[arg-type]
+            columns = end.point, end.value, end.violation, most, ended, ~ended
+            return ledger, Standing(*(column[None] for column in columns))  # type: ignore[arg-type]
         spare = max(1, (problem.lanes or 0) // (size + 1))
         width = max(spare, min(problem.lanes or 1, self.busy) if problem.on_host else 1)
         lane = jnp.arange(width, dtype=jnp.int32)

@@ -256,7 +256,7 @@ class _Search:
                 own_ends = lanes.ends._replace(done=lanes.ends.done & own[number])
                 groups.append((own_ends, lanes.random, 1))
                 runs.append(where(own[number], lanes.runs, jnp.nan))
-        runs = jnp.concatenate([where(report.ended, value, jnp.nan)[None], *runs])
+        ended = jnp.concatenate([where(report.ended, value, jnp.nan)[None], *runs])
 
         trials = hits = votes = jnp.int32(0)
         replications = where(improved, 0, state.replications)
@@ -268,14 +268,14 @@ class _Search:
                 votes + worth * count(verdict.hit),
                 replications + verdict.replications,
             )
-        kinds = [
+        trials, hits = [
             jnp.append(by_descents, where(own, count(by_runs), 0))
             for by_descents, by_runs in (
-                (trials, ~jnp.isnan(runs)),
-                (hits, compare.level(runs, best.value)),
+                (trials, ~jnp.isnan(ended)),
+                (hits, compare.level(ended, best.value)),
             )
         ]
-        evidence = state.evidence.after(clock, improved, moved).add(*kinds, votes)
+        evidence = state.evidence.after(clock, improved, moved).add(trials, hits, votes)
         if ends is not None and not self.plan.gradients:
             # Where a descent by differences crawls, more of them are no way to make sure.
             evidence = evidence._replace(

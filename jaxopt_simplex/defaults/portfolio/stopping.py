@@ -77,12 +77,11 @@ class Stopping:
         chosen = jnp.maximum(jnp.minimum(budget.astype(jnp.float32), 10.0 * usual), patience)
         rules = (2 * quorum, 25 * chosen, chosen), (quorum, patience, patience)
         closer = quorum // 2, patience / 20, patience / 20
-        return cls(
-            *(
-                where(problem.brief, near, where(problem.budgeted, given, own))
-                for near, given, own in zip(closer, *rules, strict=True)
-            )
+        votes, wait, longest = (
+            where(problem.brief, near, where(problem.budgeted, given, own))
+            for near, given, own in zip(closer, *rules, strict=True)
         )
+        return cls(votes, wait, longest)
 
     def wait(self, evidence: Evidence) -> Array:
         """The evaluations for which the best value must stand."""

@@ -63,6 +63,7 @@ class SmoothingStage(Stage[State]):
         stale, record = where(gained, 0, state.stale + 1), jnp.minimum(record, score)
         # A run that keeps coming to the best value, or to no better than chance, has shown enough.
         known = now.compare.level(score, best.value) & ~gained
+        assert now.compare.ordinary is not None
         useless = ~(record < now.compare.ordinary) & ~now.compare.level(record, best.value)
         over = known | (stale >= self.patience) | (useless & (state.turns >= len(tracks)))
         going = state._replace(scores=scores, record=record, stale=stale)
