@@ -163,7 +163,7 @@ def run(options: Options) -> Section:
         met.append(("A proposal at 200 points", duration(seconds), "under 1 s", seconds < 1))
     absent = "" if (options.data / "regmix").is_dir() else " The mixture's data were absent."
     return Section(
-        "Dear evaluations",
+        "Expensive evaluations",
         "The default runs through `black_box` and is given only `max_evals`. "
         f"Over {options.instances} keys, "
         "`mixture` is the gap after 64 calls of a regression on the 512 training runs of "

@@ -17,6 +17,7 @@ PACKAGES = ("jax", "optax", "numpy", "scipy", "cma", "jaxopt", "evosax", "fcmaes
 #: The rows of each suite's table of goals that open the page, by the start of their labels.
 HEADLINES = {
     "statuses": ("False successes",),
+    "first_answers": ("New formula", "First call on"),
     "box": ("Speed-up", "Problems lost"),
     "simplex": ("Speed-up", "Problems over"),
     "fits": ("Speed-up",),
@@ -29,7 +30,9 @@ INTRODUCTION = """\
 `python -m bench` writes this page; install the `bench` extra first. Compare figures only within a
 section, since each is one run on one machine. Figures are for float64 unless stated. Each suite
 runs in its own process, with one BLAS thread and with JAX's asynchronous CPU dispatch off, which
-makes small calls cheaper for the peers. On a GPU the same command runs unchanged.
+makes small calls cheaper for the peers. On a GPU the same command runs unchanged. The last line of a
+section says what it was run on: those with JAX 0.10.2 are of release 050e65d, whose default had other
+stages.
 
 | Option | Effect |
 | --- | --- |

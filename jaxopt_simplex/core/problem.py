@@ -53,7 +53,7 @@ class Traits(NamedTuple):
 
     smooth: bool = False  # no abs, max or branch depends on x
     forward: bool = False  # they have forward-mode derivatives
-    dear: bool = False  # they run a long loop, as an ODE solver does
+    expensive: bool = False  # they run a long loop, as an ODE solver does
     squares: int = 0  # for least squares, the rows of residuals that a method sees
 
 
@@ -71,10 +71,10 @@ class Problem:
     persist: Array | bool = (
         False  # the user named a value to reach, so the search goes on until it has
     )
-    brief: Array | bool = False  # a look at part of the domain, which deserves less patience
+    narrowed: Array | bool = False  # a look at part of the domain, which deserves less patience
     budgeted: Array | bool = False  # the user chose `max_evals`
     lenient: bool = False  # the target came with no tolerance: a miss due to rounding counts
-    on_host: bool = False  # a black box: padding is free, and each evaluation may be dear
+    on_host: bool = False  # a black box: padding is free, and each evaluation may be expensive
     residuals: Measure | None = None  # for least squares, one point to (residuals, constraints)
     precise: Array | bool = False  # finite differences are of the second order
     lanes: int | None = None  # the points in a batch of a default; None for its own narrow width

@@ -53,7 +53,7 @@ class ChooseSupport(Around):
             lambda state: state.done, lambda *now: _follow_model(problem, *now), ledger, first
         )
         # Functions that were linear over a whole jump leave the search little to find.
-        posed = dataclasses.replace(problem, brief=problem.brief | (last.vouched > -jnp.inf))
+        posed = dataclasses.replace(problem, narrowed=problem.narrowed | (last.vouched > -jnp.inf))
         ledger, outcome = self.search.run(posed, ledger, last.start, seed)
         # Such a point meets the optimality conditions, though no descent may find it again.
         stands = ~Comparison(problem).below(ledger.best.value, last.vouched)

@@ -18,7 +18,7 @@ from ..methods.sampling.cma import DENSE_LIMIT
 from .local_descent import Finish, LocalDescent
 from .portfolio.search import Portfolio
 
-#: With no `max_evals`, the most points at which a dear function is tried in order to be sure.
+#: With no `max_evals`, the most points at which an expensive function is tried in order to be sure.
 _FEW_POINTS = 1000
 #: The points in a batch of the sweep, where the user has chosen no width.
 _AT_ONCE = 64
@@ -102,7 +102,7 @@ class Alternate(Around):
         start = where(later, before.point, start)
         left = ledger.budget - ledger.nfev
         share = where(later, left - left // 8, (left + 3) // 4)
-        posed = dataclasses.replace(problem.hold(start, later), brief=problem.brief | ~later)
+        posed = dataclasses.replace(problem.hold(start, later), narrowed=problem.narrowed | ~later)
         ledger, first = _within(share, self.search, posed, ledger, start, seed)
         middle, paused = ledger.best, ledger.paused
         idle = later & ~compare.beats(middle, before.value, before.violation)
@@ -124,12 +124,12 @@ class Alternate(Around):
             nit=nit,
             stalled=state.outcome.stalled & first.stalled,
         )
-        done = ~gained & (later | problem.brief) | (state.number + 1 >= _TURNS)
+        done = ~gained & (later | problem.narrowed) | (state.number + 1 >= _TURNS)
         state = _Turns(state.number + 1, select(idle, kept, outcome), done)
         return ledger._replace(paused=paused), state
 
     def _own(self, problem: Problem) -> int:
-        """The budget of `then`. Where evaluations are dear, it is no more than that of `search`."""
+        """The budget of `then`: for an expensive function, no more than that of `search`."""
         return min(self.then.budget(problem), self.search.budget(problem))
 
 
@@ -147,7 +147,7 @@ class Exhaustive(Around):
         points, left = jnp.prod(problem.space.levels), ledger.budget - ledger.nfev
         count = jnp.minimum(points, MAX_COUNT).astype(jnp.int32)
         affordable = (count < MAX_COUNT) & (count <= (ledger.budget if problem.on_host else left))
-        if problem.on_host or problem.traits.dear:
+        if problem.on_host or problem.traits.expensive:
             affordable &= (count <= _FEW_POINTS) | problem.budgeted
         allowance = where(affordable, count // 2 if problem.on_host else 0, left)
         ledger, outcome = _within(allowance, self.search, problem, ledger, start, seed)

@@ -41,7 +41,7 @@ _SUSPECT = 1e-3
 _VAST = 1e6
 
 
-class Plan(NamedTuple):
+class SurrogateSize(NamedTuple):
     """What a budget decides about the program. Other budgets with the same plan share it."""
 
     rows: int  # the most points that one model sees
@@ -52,7 +52,7 @@ def _capacity(dim: int) -> int:
     return min(_EACH * (dim + 1), _MOST)
 
 
-def plan_for(domain: PyTree, budget: Any, batch: int | None) -> Plan | None:
+def plan_for(domain: PyTree, budget: Any, batch: int | None) -> SurrogateSize | None:
     """How the surrogate serves a budget; None if that is large, traced or not given."""
     parts = parts_of(domain)[0]
     dim = sum(math.prod(part.shape) - isinstance(part, Simplex) for part in parts)
@@ -60,7 +60,7 @@ def plan_for(domain: PyTree, budget: Any, batch: int | None) -> Plan | None:
         return None
     if not 0 < dim <= _MOST_VARIABLES or (batch or 1) > _WIDEST:
         return None
-    return Plan(rows_for(dim, budget), bool(budget > _capacity(dim) // 2))
+    return SurrogateSize(rows_for(dim, budget), bool(budget > _capacity(dim) // 2))
 
 
 def rows_for(dim: int, evaluations: int) -> int:

@@ -216,7 +216,7 @@ def _by_sqp(
     assert end.optimal is not None and problem.limits is not None
     # The best point may be an earlier one, which a loose tolerance has passed as feasible.
     same = jnp.abs(end.score[0] - best.value) <= Comparison(problem).margin(best.value)
-    same |= end.optimal[0] & (jnp.abs(end.score[0] - best.value) <= lanes.leeway[0])
+    same |= end.optimal[0] & (jnp.abs(end.score[0] - best.value) <= lanes.uncertainty[0])
     optimal = end.optimal[0] & same
     certified = optimal & sqp.exactly_feasible(problem, lanes, best) & (end.age[0] > 1)
     certified &= problem.measure is not None

@@ -143,8 +143,8 @@ class Remeasured(Around):
     ) -> tuple[Ledger, Outcome]:
         budget, goal, repeats = ledger.budget, ledger.goal, repeats_for(ledger.budget)
         # One lucky value must not end the search.
-        blind = ledger._replace(budget=budget - repeats, goal=jnp.full_like(goal, -jnp.inf))
-        ledger, outcome = self.search.run(problem, blind, start, seed)
+        aimless = ledger._replace(budget=budget - repeats, goal=jnp.full_like(goal, -jnp.inf))
+        ledger, outcome = self.search.run(problem, aimless, start, seed)
         halted = budget <= 0 if ledger.interrupted is None else ledger.interrupted | (budget <= 0)
         ledger = ledger._replace(budget=budget, exhausted=halted)
         repeats = where(problem.budgeted, jnp.minimum(budget - ledger.nfev, 2 * repeats), repeats)

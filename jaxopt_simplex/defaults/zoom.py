@@ -144,7 +144,9 @@ class Zoom(Around):
     ) -> tuple[Ledger, _Report]:
         """Search and test in the coordinates of one window."""
         window = state.window
-        posed = dataclasses.replace(problem.zoom(window.center, window.width), brief=~window.whole)
+        posed = dataclasses.replace(
+            problem.zoom(window.center, window.width), narrowed=~window.whole
+        )
         ratio = problem.space.unit / posed.space.unit
         ledger = ledger.rescaled(ratio)
         start = ledger.best.point

@@ -48,14 +48,14 @@ class Comparison(NamedTuple):
         """Whether `score` is clearly less than `value`."""
         return score + self.margin(score) < value
 
-    def leeway(self, value: Array) -> Array:
+    def uncertainty(self, value: Array) -> Array:
         """How far above a minimum of this value a short descent may end."""
         depth = 0 * value if self.ordinary is None else jnp.maximum(self.ordinary - value, 0)
         return self.margin(value) + where(depth < jnp.inf, _SHORT * depth, 0)
 
     def level(self, score: Array, value: Array) -> Array:
         """Whether a short descent that ended at `score` has found a minimum as low as `value`."""
-        return (score <= value + self.leeway(value)) & (score < jnp.inf)
+        return (score <= value + self.uncertainty(value)) & (score < jnp.inf)
 
     def beats(self, entry: Entry, score: Array, miss: Array) -> Array:
         """Whether `entry` is clearly better than a point of this score and violation."""

@@ -220,13 +220,13 @@ def _axis(
         scores /= scores.sum(-2, keepdims=True)
         return where(jnp.isfinite(scores), scores, 0)
 
-    blind = rows.broken | ~jnp.isfinite(smear.sum(1))
+    no_slope = rows.broken | ~jnp.isfinite(smear.sum(1))
     widest = shares(extent)
-    scores = where(blind[:, None], widest[None], shares(smear))
+    scores = where(no_slope[:, None], widest[None], shares(smear))
     scores = (
         jnp.sum(where(relevant[:, None], scores, 0), 0) / relevant.sum(0).astype(smear.dtype)[None]
     )
     if len(smear) > 1:
-        scores += 2 * shares(jnp.sum(where(blind[:, None], 0, weights[:, None] * smear), 0))
+        scores += 2 * shares(jnp.sum(where(no_slope[:, None], 0, weights[:, None] * smear), 0))
     scores = where(extent > 0, scores + widest / 1024, -1)
     return where(jnp.any(extent > 0, 0), jnp.argmax(scores, 0).astype(jnp.int32), -1)

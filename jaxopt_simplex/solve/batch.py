@@ -26,7 +26,7 @@ _LIVE_ARRAYS = 8
 _SMALL = 32
 
 
-class _Plan(NamedTuple):
+class _Job(NamedTuple):
     """What `batch` was given."""
 
     solve: Callable[..., Any]
@@ -65,7 +65,7 @@ def batch(
         size = _size(args, kwargs)
         arrays, skeleton = split((args, kwargs))
         devices = None if mesh is None else _usable(mesh, arrays)
-        plan = _Plan(solve, devices, Device.holding(arrays, mesh), chunk_size, at_top_level())
+        plan = _Job(solve, devices, Device.holding(arrays, mesh), chunk_size, at_top_level())
         if devices is None:
             return _on_one_device(plan, skeleton, arrays)
         results = _run(lambda: _program(plan, skeleton, arrays), size)
@@ -77,7 +77,7 @@ def batch(
     return batched
 
 
-def _on_one_device(plan: _Plan, skeleton: Skeleton, arrays: list[Any]) -> PyTree:
+def _on_one_device(plan: _Job, skeleton: Skeleton, arrays: list[Any]) -> PyTree:
     """The results; from all the cores of a CPU, where that is safe."""
     size, threads = len(arrays[0]), cores(plan.device)
     if plan.final and plan.chunk_size is None and min(size, threads) > 1:
@@ -89,7 +89,7 @@ def _on_one_device(plan: _Plan, skeleton: Skeleton, arrays: list[Any]) -> PyTree
     return _run(lambda: _program(plan, skeleton, arrays), size)
 
 
-def _call(plan: _Plan, skeleton: Skeleton, row: list[Array]) -> PyTree:
+def _call(plan: _Job, skeleton: Skeleton, row: list[Array]) -> PyTree:
     args, kwargs = skeleton(row)
     return plan.solve(*args, **kwargs)
 
@@ -132,7 +132,7 @@ def _usable(mesh: Mesh, arrays: list[Any]) -> Mesh:
     return automatic(mesh)
 
 
-def _program(plan: _Plan, skeleton: Skeleton, arrays: list[Any]) -> PyTree:
+def _program(plan: _Job, skeleton: Skeleton, arrays: list[Any]) -> PyTree:
     """The results; with a mesh, still spread over it and padded to a multiple of its size."""
     arrays = [jnp.asarray(array) for array in arrays]
     mesh, size = plan.mesh, len(arrays[0])
@@ -151,7 +151,7 @@ def _program(plan: _Plan, skeleton: Skeleton, arrays: list[Any]) -> PyTree:
     )
 
 
-def _share(plan: _Plan, skeleton: Skeleton, arrays: list[Array], owned: Array | None) -> PyTree:
+def _share(plan: _Job, skeleton: Skeleton, arrays: list[Array], owned: Array | None) -> PyTree:
     """One device's solves. Rows from `owned` on are padding."""
     size, call = len(arrays[0]), functools.partial(_call, plan, skeleton)
     if not size:
@@ -197,7 +197,7 @@ def _map_packed(solve: tuple[Program, list[Any]], arrays: list[Array]) -> PyTree
     return jax.tree.unflatten(structure, leaves)
 
 
-def _chunk_size(plan: _Plan, jaxpr: Any) -> int:
+def _chunk_size(plan: _Job, jaxpr: Any) -> int:
     """How many solves may share a `vmap`."""
     if plan.chunk_size is None and plan.device.platform == "cpu":
         # Measured on Nelder-Mead and the default: chunks of 8 to 4,096 ran up to five times

@@ -118,7 +118,7 @@ def _study(
             require_gradient(name, call, x_at(point))
         traits = traits_of(calls, x_at(point))
         each = bytes_for_each(lambda at: [call.one(x_at(at)) for call in calls], point)  # type: ignore[arg-type]
-        width = _EXPENSIVE_WIDTH if traits.dear else _WIDTH
+        width = _EXPENSIVE_WIDTH if traits.expensive else _WIDTH
         width = min(width, 1 << (max(_PIECE_BYTES // max(each, 1), 1).bit_length() - 1))
         known.append((traits if differentiable else Traits(), width))
     return known[0]

@@ -19,7 +19,7 @@ def test_a_quadratic_program_with_dependent_and_with_conflicting_rows():
     @jit
     def solve(hessian, gradient, rows, least, most):
         box, hard = jnp.ones(5), np.zeros(4, bool)
-        program = qp.Program(hessian, gradient, -box, box, rows, least, most, jnp.zeros(4), hard)
+        program = qp.QuadraticProgram(hessian, gradient, -box, box, rows, least, most, jnp.zeros(4), hard)
         return qp.solve(program, jnp.array(True), jnp.zeros(()))
 
     for seed in range(10):

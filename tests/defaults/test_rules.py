@@ -97,7 +97,7 @@ def test_a_new_basin_voids_the_evidence_and_a_gain_within_one_does_not():
 
 
 def test_a_chosen_budget_is_spent_unless_hits_are_many():
-    problem = SimpleNamespace(budgeted=True, brief=False)
+    problem = SimpleNamespace(budgeted=True, narrowed=False)
     rule = Stopping.of(problem, jnp.int32(50_000), 8, 10_000, 25_000)
     assert stops_at(evidence((0, 9), (4, 4)), rule) == 50_000
     assert stops_at(evidence((0, 9), (20, 20)), rule) < 5000
@@ -109,7 +109,7 @@ def test_a_chosen_budget_is_spent_unless_hits_are_many():
         (10, True, Traits(), "descents smoothing shape evolution"),
         (3, True, Traits(), "descents smoothing"),
         (1000, True, Traits(), "descents smoothing"),
-        (10, True, Traits(dear=True), "descents"),
+        (10, True, Traits(expensive=True), "descents"),
         (10, False, Traits(), "restarts jumps evolution population"),
         (3, False, Traits(squares=40), "descents jumps evolution population"),
     ],

@@ -56,7 +56,7 @@ class Judge:
 
     def descents(self, compare: Comparison, best: Entry, ends: Standing, random: Array) -> Verdict:
         """`random` marks those of the `ends` that set out from a random point."""
-        there = compare.level(ends.score, best.value + ends.leeway) & (ends.miss == 0)
+        there = compare.level(ends.score, best.value + ends.uncertainty) & (ends.miss == 0)
         there |= (best.violation > 0) & ~compare.beats(best, ends.score, ends.miss)
         if self.plan.descent is not None:
             # The lanes' descents are short. By differences, a value that falls short marks a kink.
@@ -89,5 +89,5 @@ class Judge:
         returns = count(level & (ends.miss == 0))
         if ends.optimal is None:
             return returns
-        optimal = ends.done & ends.optimal & (level | (gap <= ends.leeway))
+        optimal = ends.done & ends.optimal & (level | (gap <= ends.uncertainty))
         return returns + self.replications * count(optimal)

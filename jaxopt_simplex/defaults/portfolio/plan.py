@@ -61,12 +61,12 @@ class Plan:
     @property
     def light(self) -> bool:
         """Whether gradients are so cheap that clouds of them pay."""
-        return isinstance(self.descent, Spectral) and not self.problem.traits.dear
+        return isinstance(self.descent, Spectral) and not self.problem.traits.expensive
 
     @property
     def costly(self) -> bool:
         """Whether a step runs a quadratic program, or an ODE solver."""
-        return isinstance(self.descent, SQP) or self.problem.traits.dear
+        return isinstance(self.descent, SQP) or self.problem.traits.expensive
 
     @property
     def lanes(self) -> int:
@@ -94,7 +94,7 @@ class Plan:
     def budget(self) -> int:
         """The evaluations allowed when the user names no number."""
         n = self.problem.space.size
-        if self.problem.traits.dear:
+        if self.problem.traits.expensive:
             return min(7 * self.patience, MAX_COUNT)
         if not self.gradients:
             return usual_budget(self.problem.space.dim, self.problem.lanes)

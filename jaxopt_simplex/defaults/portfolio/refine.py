@@ -47,7 +47,7 @@ class Refine:
             return self._by_gradients(ledger, request)
         problem, size = self.plan.problem, self.plan.problem.space.size
         # The last digits of a bowl need more than forward differences.
-        precise = request.final | problem.brief
+        precise = request.final | problem.narrowed
         problem = dataclasses.replace(problem, precise=precise)
         most = where(request.scouting, self.scouting_steps, self.steps).astype(jnp.int32)
         most *= (size + 5) * (1 if problem.limits is None else 3)

@@ -243,7 +243,7 @@ class _Search:
             groups.append((ends, random, max(self.plan.quorum // 6, 1)))
             leads = refined <= best.value
             if not self.plan.gradients:
-                margin = jnp.broadcast_to(ends.leeway, ends.score.shape)[0].astype(value.dtype)
+                margin = jnp.broadcast_to(ends.uncertainty, ends.score.shape)[0].astype(value.dtype)
                 kept = where(moved, margin, jnp.maximum(margin, scale.resolution))
                 scale = scale._replace(
                     resolution=where(leads, kept, where(moved, 0, scale.resolution))

@@ -78,7 +78,7 @@ class Stopping:
         rules = (2 * quorum, 25 * chosen, chosen), (quorum, patience, patience)
         closer = quorum // 2, patience / 20, patience / 20
         votes, wait, longest = (
-            where(problem.brief, near, where(problem.budgeted, given, own))
+            where(problem.narrowed, near, where(problem.budgeted, given, own))
             for near, given, own in zip(closer, *rules, strict=True)
         )
         return cls(votes, wait, longest)

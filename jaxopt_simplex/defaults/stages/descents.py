@@ -91,10 +91,10 @@ class Descents(Stage[State]):
         rival = where(best.violation == 0, best.value, jnp.inf)
         lanes = descent.restart(plan.problem, state.lanes, which, starts, rival)
         # Some random starts go all the way, to show where they end.
-        hasty = ~now.unanimous & (~anew | (hopping.lane % 4 > 0))
+        cut = ~now.unanimous & (~anew | (hopping.lane % 4 > 0))
         own = jnp.repeat(teams.scores, hopping.members)
         bars = where(hopping.teamed, own, where(anew, state.by_chance, rival))
-        lanes = descent.hurry(lanes, which, where(hasty, bars, jnp.inf))
+        lanes = descent.set_cutoffs(lanes, which, where(cut, bars, jnp.inf))
         return state._replace(lanes=lanes, random=where(which, anew, state.random), teams=teams)
 
     def _offer(self, state: State, ends: Standing) -> Report:

@@ -41,7 +41,7 @@ class Restarts(Stage[State]):
     ) -> tuple[Ledger, State]:
         problem, batch = plan.problem, plan.problem.lanes or plan.narrow
         most = min(self.samples * (problem.space.dim + 1), self.most_samples)
-        samples = where(now.unanimous & ~jnp.asarray(problem.brief), most, batch)
+        samples = where(now.unanimous & ~jnp.asarray(problem.narrowed), most, batch)
         samples = jnp.minimum(samples.astype(jnp.int32), now.left // 8)
         until = state.covered + where(state.turns % 2 == 1, samples, 0)
         Best = tuple[Array, Array, Array, Array]

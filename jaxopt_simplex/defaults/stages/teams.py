@@ -133,7 +133,7 @@ class Hopping:
     ) -> Teams:
         """Book the hops that have ended, to their groups and to their moves."""
         shape, dtype = (self.groups, self.members), teams.scores.dtype
-        bar = teams.scores - self.clear * (teams.scores - rival) - compare.leeway(rival)
+        bar = teams.scores - self.clear * (teams.scores - rival) - compare.uncertainty(rival)
         won = once(hopped.reshape(shape) & (ends.reached.reshape(shape) < bar[:, None]))
         tried, wins = sums(hopped.reshape(shape).astype(dtype), won.astype(dtype))
         worth = ((teams.fails + tried) / jnp.maximum(wins, 1)) ** self.waited

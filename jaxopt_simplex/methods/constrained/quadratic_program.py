@@ -45,7 +45,7 @@ _MAX_STEPS = 40
 _SCREENED_FROM = 32
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """The bounds on d are finite; the limits of the rows need not be."""
 
     hessian: Array
@@ -75,7 +75,7 @@ class _Iterate(NamedTuple):
     prices: Array
 
 
-def solve(program: Program, wanted: Array) -> Solution:
+def solve(program: QuadraticProgram, wanted: Array) -> Solution:
     """Solve a program, if that is `wanted`.
 
     Few of a great many rows can hold at once, and each costs n² in every iteration. So only the
@@ -92,7 +92,7 @@ def solve(program: Program, wanted: Array) -> Solution:
     kept = jnp.append(lax.top_k(nearness[soft].astype(jnp.float32), 2 * size)[1], hard)
     rows = (array[kept] for array in program[4:8])
     flags = np.arange(len(kept)) >= 2 * size
-    found = _solve(Program(*program[:4], *rows, flags), wanted)  # type: ignore[call-arg]
+    found = _solve(QuadraticProgram(*program[:4], *rows, flags), wanted)  # type: ignore[call-arg]
     change = matmul(program.rows, found.step)
     overshoot = divide(change, where(change > 0, program.most, program.least))
     overshoot = where(slack > 0, overshoot, 0).at[kept].set(0)
@@ -104,7 +104,7 @@ def solve(program: Program, wanted: Array) -> Solution:
     )
 
 
-def _solve(program: Program, wanted: Array) -> Solution:
+def _solve(program: QuadraticProgram, wanted: Array) -> Solution:
     """Scale the program to be of order one, and iterate."""
     hessian, gradient, lower, upper, rows, least, most, guess, hard = program
     room = jnp.maximum(upper, -lower)
@@ -120,7 +120,7 @@ def _solve(program: Program, wanted: Array) -> Solution:
     size = jnp.max(jnp.concatenate([jnp.abs(gradient) * columns, least, -most]))
     size = where(size > 0, size, 1)
     rows, least, most = once((divide(rows, lengths[:, None]), least / size, most / size))
-    scaled = Program(
+    scaled = QuadraticProgram(
         hessian * columns[:, None] * columns[None],
         gradient * columns / size,
         divide(lower, columns * size),
@@ -140,7 +140,7 @@ def _solve(program: Program, wanted: Array) -> Solution:
     return Solution(step, divide(multipliers * size, lengths), conflict, lengths)
 
 
-def _iterate(program: Program, wanted: Array) -> _Iterate:
+def _iterate(program: QuadraticProgram, wanted: Array) -> _Iterate:
     limits = jnp.stack(
         [jnp.append(program.least, program.lower), jnp.append(program.most, program.upper)]
     )
@@ -172,12 +172,14 @@ def _iterate(program: Program, wanted: Array) -> _Iterate:
     return loops.while_loop(lambda state: state[2], step, state)[0]
 
 
-def _in_conflict(multipliers: Array, program: Program) -> Array:
+def _in_conflict(multipliers: Array, program: QuadraticProgram) -> Array:
     miss = by_precision(multipliers, *_STABILISATION) * jnp.abs(multipliers - program.multipliers)
     return jnp.any(miss > by_precision(miss, *_CONFLICT))
 
 
-def _newton(program: Program, limits: Array, equal: Array, now: _Iterate) -> tuple[_Iterate, Array]:
+def _newton(
+    program: QuadraticProgram, limits: Array, equal: Array, now: _Iterate
+) -> tuple[_Iterate, Array]:
     """One predictor and one corrector on one factorisation, and the error that is left."""
     rows, count, (step, multipliers, slacks, prices) = program.rows, len(program.rows), now
     sides, pairs = (

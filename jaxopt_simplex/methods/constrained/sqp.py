@@ -83,7 +83,7 @@ class Lane(NamedTuple):
     stalls: Array
     age: Array
     done: Array
-    leeway: Array  # what the constraints' tolerances are worth in the objective
+    uncertainty: Array  # what the constraints' tolerances are worth in the objective
 
 
 def suits(problem: Problem, constraints: int) -> bool:
@@ -167,7 +167,7 @@ class SQP(Descent[Lane]):
             state.done,
             unfinished,
             optimal,
-            state.leeway,
+            state.uncertainty,
         )
 
 
@@ -217,7 +217,7 @@ def _step(problem: Problem, lane: Lane, seen: Point, live: Array) -> Lane:
         length=length,
         trial=trial,
         error=error,
-        leeway=2 * inner(jnp.abs(direction.multipliers), limits.tolerance),
+        uncertainty=2 * inner(jnp.abs(direction.multipliers), limits.tolerance),
         tries=where(planned, 0, lane.tries + 1),
         stalls=where(progress, 0, lane.stalls + planned.astype(jnp.int32)),
         age=lane.age + 1,
@@ -349,7 +349,7 @@ def _plan(
     values, rows = where(sound, here.values[1:], 0), here.jacobian[1:]
     held, count = jnp.zeros(len(totals), x.dtype), len(values)
     within = jax.vmap(lambda row: space.tangent(row, space.width > 0))(here.jacobian)
-    program = qp.Program(
+    program = qp.QuadraticProgram(
         lane.hessian,
         within[0],
         jnp.maximum(space.lower - x, -reach),

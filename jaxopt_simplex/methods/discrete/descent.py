@@ -75,9 +75,9 @@ class _Descent:
         columns, count = Moves.columns_of(space), len(self.integers)
         self.continuous = int(np.sum(~space.discrete))
         self.follows = self.continuous > 0 and len(columns) * space.size <= _MOST_DRIFT
-        # Steps are dear without gradients, and a move need only show whether it is the better.
+        # Steps are expensive without gradients, and a move need only show whether it is the better.
         plain = problem.measure is None and problem.limits is None
-        self.brief = 8 + 4 * self.continuous if plain else MAX_COUNT
+        self.scouting = 8 + 4 * self.continuous if plain else MAX_COUNT
         # A model needs one pair for each two integers. Under constraints any exchange may be the
         # only feasible one.
         paired = count if problem.limits is None else len(columns)
@@ -153,7 +153,7 @@ class _Descent:
             wanted = where(own, lane == 0, wanted)
             starts = shifted(space, here.point[None] + 0 * steps, steps)
             rival = where(own | exact | (here.violation > 0), jnp.inf, here.value)
-            most = where(own, self.most, jnp.minimum(self.most, self.brief))
+            most = where(own, self.most, jnp.minimum(self.most, self.scouting))
             ledger, ends = descend_together(self.problem, ledger, starts, wanted, most, rival)
             settled = here._replace(
                 point=ends.points[0], value=ends.score[0], violation=ends.miss[0]

@@ -26,7 +26,7 @@ class Standing(NamedTuple):
     done: Array
     unfinished: Array  # it was stopped by the step limit
     optimal: Array | None = None  # it has met the KKT conditions, if the method tests them
-    leeway: Array | float = 0  # what the constraints' tolerances could then take off its score
+    uncertainty: Array | float = 0  # what the constraints' tolerances could then take off its score
 
     @property
     def reached(self) -> Array:
@@ -58,7 +58,7 @@ class Descent(Stepper[State], Generic[State]):
     def ask(self, problem: Problem, state: Any) -> Query:
         return Query(state.trial, ~state.done)
 
-    def hurry(self, state: State, which: Array, bars: Array) -> State:
+    def set_cutoffs(self, state: State, which: Array, bars: Array) -> State:
         """Tell the lanes `which` that only a value below their bar is of use. It may be ignored."""
         return state
 

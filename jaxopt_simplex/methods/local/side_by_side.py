@@ -76,5 +76,5 @@ def descend_together(
     typical = jnp.minimum(lanes.first, ends.score + _STIFFER * rise)
     margins = Comparison(problem, typical).margin(ends.score)
     return ledger, ends._replace(
-        leeway=margins if problem.limits is None else jnp.zeros_like(margins)
+        uncertainty=margins if problem.limits is None else jnp.zeros_like(margins)
     )

@@ -28,7 +28,7 @@ _FIRST_STEP = 1e-2
 _SHORTEST = (1e-7, 1e-5)
 #: The weight of the past in the value that a trial must beat (Zhang and Hager).
 _MEMORY = 0.7
-#: A lane in a hurry checks its pace after every so many steps, and gives up unless this many
+#: A lane with a cutoff checks its pace after every so many steps, and gives up unless this many
 #: times that gain would take it below its bar.
 _CHECK, _HOPE = 4, 16
 
@@ -44,7 +44,7 @@ class Lanes(NamedTuple):
     age: Array
     done: Array
     mark: Array  # the value at the last check of the pace
-    bar: Array  # what a lane in a hurry has to beat; inf for the others
+    bar: Array  # what a lane with a cutoff has to beat; inf for the others
     rival: Array
 
 
@@ -72,7 +72,7 @@ class Spectral(Descent[Lanes]):
             worst[0],
         )
 
-    def hurry(self, state: Lanes, which: Array, bars: Array) -> Lanes:
+    def set_cutoffs(self, state: Lanes, which: Array, bars: Array) -> Lanes:
         return state._replace(bar=where(which, bars, state.bar))
 
     def tell(self, problem: Problem, state: Lanes, answer: Answer) -> Lanes:

@@ -29,7 +29,7 @@ class _State(NamedTuple):
     seed: Array
     steps: Array
     converged: Array
-    blind: Array  # the gradient is NaN beside the point as well, so nothing is known
+    no_slope: Array  # the gradient is NaN beside the point as well, so nothing is known
 
 
 @settings
@@ -92,7 +92,7 @@ class GradientPolish(Stepper[_State]):
         trial = where(lost & (state.steps >= 0), elsewhere, trial)
         short = length < like(self.tol, length) * jnp.min(own_share(space, point))
         still = short | (~rough & jnp.all(direction == 0))
-        ends = still & ~lost, where(kept, answer.rough[0] & state.nudged, state.blind)
+        ends = still & ~lost, where(kept, answer.rough[0] & state.nudged, state.no_slope)
         return _State(
             trial, rough, point, value, gradient, length, state.seed, state.steps + 1, *ends
         )
@@ -102,4 +102,4 @@ class GradientPolish(Stepper[_State]):
         return state.converged | given_up | (state.steps >= like(self.max_steps, state.steps))
 
     def outcome(self, problem: Problem, state: _State) -> Outcome:
-        return Outcome(state.converged & ~state.blind, jnp.maximum(state.steps, 0))
+        return Outcome(state.converged & ~state.no_slope, jnp.maximum(state.steps, 0))

@@ -1,1 +1,1 @@
-"""The search for dear functions: a model of all evaluations so far chooses each next point."""
+"""The search for expensive functions: a model of all evaluations so far chooses each next point."""

@@ -89,7 +89,7 @@ def _can_be_known(call: Any, x: PyTree) -> bool:
         require_gradient("", call, x)
     except TypeError:
         return False
-    return not traits_of([call], x).dear
+    return not traits_of([call], x).expensive
 
 
 def only(limits: Limits, which: Array) -> Limits:

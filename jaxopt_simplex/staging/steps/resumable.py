@@ -35,7 +35,7 @@ class Stop(NamedTuple):
     reply: list[Slot]
 
 
-class Layout(NamedTuple):
+class MemoryMap(NamedTuple):
     """What the host must know of the steps."""
 
     size: int
@@ -59,7 +59,7 @@ class Resumable:
         self.home = jax.device_put(0).sharding if mesh.empty else jax.NamedSharding(mesh, jax.P())
         with jax.enable_x64(True):
             self._types = list(map(jax.typeof, numbers))
-        self.layout: Layout = entry and entry.load("layout")  # type: ignore[assignment]
+        self.layout: MemoryMap = entry and entry.load("layout")  # type: ignore[assignment]
         if self.layout is None:
             self._trace()
         #: The parts that are ready to run.
@@ -118,7 +118,7 @@ class Resumable:
         return compiled
 
 
-def _layout(machine: Machine, outputs: Any) -> Layout:
+def _layout(machine: Machine, outputs: Any) -> MemoryMap:
     graph, slots = machine.graph, machine.slots
     stops = {
         ~(index + 1): Stop(
@@ -133,7 +133,7 @@ def _layout(machine: Machine, outputs: Any) -> Layout:
     for block in graph.blocks:
         ends = (slot.stop for slot in reply_slots(block))
         reply_sizes[block.part] = max([reply_sizes[block.part], *ends])
-    return Layout(
+    return MemoryMap(
         max(slot.stop for slot in slots.values()),
         [slots.get(variable) for variable in graph.inputs],
         [block.part for block in graph.blocks],
