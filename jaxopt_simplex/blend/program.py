@@ -273,7 +273,9 @@ def solve(programs: list[Program], stock: Stock, options: dict[str, Any], costs:
             # The solver's own value has the sounder derivative.
             fun = result.fun + jax.lax.stop_gradient(jnp.nan_to_num(fun - result.fun))
         changed = {"x": x, "restart_x": restart_x, "restart_fun": sign * result.restart_fun}
-        results.append(dataclasses.replace(result, fun=sign * fun, hits=None, **changed))
+        # A report has one structure, whichever solver made it.
+        changed |= dict.fromkeys(("hits", "stages", "misses"))  # type: ignore[arg-type]
+        results.append(dataclasses.replace(result, fun=sign * fun, **changed))
         figures.append(_figures(own, results[-1], cost, *slopes[i], alone=len(programs) == 1))
     return Solved(results, figures, stock_values, jnp.zeros(len(stock.amounts), bool))
 

@@ -144,7 +144,8 @@ def _by_highs(
                 np.where(np.any(own.missed) | (status > Status.MAX_EVALS), np.nan, fun)[None],
             )
             violation = np.max(own.missed, initial=0)
-            results.append(Result(x, fun, solved, status, *counts, violation, *restart))  # type: ignore[arg-type]
+            result = Result(x, fun, solved, status, *counts, violation, *restart)  # type: ignore[arg-type]
+            results.append(dataclasses.replace(result, restart_status=np.asarray(status)[None]))
         return Solved(results, found.figures, found.stock_values, found.stock_conflict)
 
     prices = [np.asarray(own, float) for own in prices]

@@ -160,7 +160,9 @@ def _confirmed(
 
         share, own = _displacement(space, start, end), random.fold(seed, state.left)
         beside = displace(space, end, share, own)
-        again = method.restart(problem, lanes, wanted[None], beside[None], lanes.rival)
+        again = method.restart(
+            problem, lanes, wanted[None], beside[None], jnp.full_like(ledger.best.value, jnp.inf)
+        )
         if problem.traits.smooth:
             # With the curvature that it has learnt, it returns in a few steps.
             again = again._replace(plain=lanes.plain)

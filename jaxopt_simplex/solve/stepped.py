@@ -160,18 +160,13 @@ def _general(request: Request, outside: Outside, dtype: Any) -> Request:
     )
     # The surrogate looks for points that meet a cheap constraint inside its own program.
     modelled = options.method is None and (options.plan or options.noisy)
-    held = [
-        jax.device_put(call) if index and modelled and not boxed else SteppedCall((size,))
-        for index, (call, size, boxed) in enumerate(
-            zip(calls, outside.sizes, outside.boxed, strict=True)
-        )
-    ]
+    held = [SteppedCall(outside.sizes[:1])]
+    for call, boxed in zip(calls[1:], outside.boxed[1:], strict=True):
+        held.append(jax.device_put(call) if modelled and not boxed else SteppedCall(call.shape))
     limits = []
-    for name, call, stand_in, constraint in zip(
-        names_of(request)[1:], calls[1:], held[1:], constraints, strict=True
-    ):
+    for name, call, constraint in zip(names_of(request)[1:], calls[1:], constraints, strict=True):
         flat = flat_limits(np, name, constraint, call.shape, dtype)
-        lower, upper, tol = (limit.reshape(stand_in.shape) for limit in flat)
+        lower, upper, tol = (limit.reshape(call.shape) for limit in flat)
         limits.append(copy.copy(constraint))
         assign(limits[-1], lower=lower, upper=upper, tol=tol)
     return Request(held, tuple(limits), general, outside)
