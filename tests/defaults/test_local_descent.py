@@ -19,8 +19,10 @@ def test_a_quadratic_program_with_dependent_and_with_conflicting_rows():
     @jit
     def solve(hessian, gradient, rows, least, most):
         box, hard = jnp.ones(5), np.zeros(4, bool)
-        program = qp.QuadraticProgram(hessian, gradient, -box, box, rows, least, most, jnp.zeros(4), hard)
-        return qp.solve(program, jnp.array(True), jnp.zeros(()))
+        program = qp.QuadraticProgram(
+            hessian, gradient, -box, box, rows, least, most, jnp.zeros(4), hard
+        )
+        return qp.solve(program, jnp.array(True))
 
     for seed in range(10):
         rng = np.random.default_rng(seed)

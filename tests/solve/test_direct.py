@@ -129,7 +129,7 @@ def test_print_says_what_found_the_point_and_what_each_stage_spent():
     result = js.minimize(lambda x: bowl(x) - 9 * jnp.sum(jnp.cos(7 * (x - CENTRE))), BOX)
     spent = {name: int(effort.nfev) for name, effort in result.stages.items()}
     (finder,) = (name for name, effort in result.stages.items() if effort.found)
-    assert 0.9 * result.nfev < sum(spent.values()) < result.nfev and spent[finder] > 0
+    assert 0.9 < sum(spent.values()) / int(result.nfev) < 1 and spent[finder] > 0
     text = str(result)
     assert text.startswith(f"CONVERGED after {result.nfev:,} evaluations: fun = -90")
     assert f"Found by {finder}." in text and f"descents {spent['descents']:,}" in text
