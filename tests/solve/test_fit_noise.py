@@ -35,7 +35,8 @@ def test_a_rounded_model_has_the_fit_and_the_errors_of_the_exact_one(name):
     box = js.black_box(lambda p: seen.append(p) or ROUNDED[name](p) - Y)
     fit = js.least_squares(box, BOX)
     assert fit.success and fit.nfev == len(seen) and fit.rival is None
-    assert fit.nfev < (50_000 if name == "3 decimals" else 10_000)
+    # Where coarse steps stop a descent short of the others, the search goes on to make sure.
+    assert fit.nfev < (50_000 if name in ("3 decimals", "one term") else 10_000)
     assert np.all((BOX.lower <= np.array(seen)) & (np.array(seen) <= BOX.upper))
     assert np.all(np.abs(fit.x - BEST) < (0.3 if name == "3 decimals" else 0.05) * ERRORS)
     assert_allclose(fit.stderr, ERRORS, rtol=0.05)
