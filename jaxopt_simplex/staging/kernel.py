@@ -1,11 +1,10 @@
 """A hint that makes XLA compile a small loop into one CPU kernel.
 
 XLA runs a loop's body as separate kernels, at 50 ns or more each, unless the whole loop is tiny. A
-two-variable Nelder–Mead solve is just too large for that, and ran 30 times slower for it.
- The hint is the attribute that XLA itself
-gives to tiny loops. It is given only to programs of plain arithmetic on small arrays, since XLA
-cannot put library calls or collectives in such a kernel, and only on the versions of JAX where it
-has been tried: elsewhere the loop is just slower.
+two-variable Nelder–Mead solve is just too large for that, and ran 30 times slower for it. The hint
+is the attribute that XLA itself gives to tiny loops. It is given only to programs of plain
+arithmetic on small arrays, since XLA cannot put library calls or collectives in such a kernel, and
+only on the versions of JAX where it has been tried: elsewhere the loop is just slower.
 """
 
 import functools

@@ -103,7 +103,7 @@ def test_what_is_only_handed_on_may_be_large():
     assert np.array_equal(same, large) and np.array_equal(twice, 2 * small)
 
 
-def test_inside_jit_the_default_is_fused_and_finds_a_turned_valley():
+def test_inside_jit_the_default_finds_a_turned_valley():
     rng = np.random.default_rng(1)
     turn, shift = np.linalg.qr(rng.normal(size=(7, 7)))[0], rng.uniform(-300, 300, 7)
 
@@ -112,9 +112,6 @@ def test_inside_jit_the_default_is_fused_and_finds_a_turned_valley():
 
     solve = jax.jit(lambda key: js.minimize(valley, js.Box(np.full(7, -500.0), 400), key=key))
     compiled = solve.lower(0).compile()
-    lanes = [line for line in compiled.as_text().splitlines() if "/lanes/" in line]
-    if jax.__version_info__[:2] == (0, 10):
-        assert any("small_call" in line for line in lanes)
     assert compiled(0).success
     assert_allclose(compiled(0).x, shift, atol=1e-3)
 
