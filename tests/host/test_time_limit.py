@@ -13,6 +13,7 @@ from compiles import compilations
 
 import jaxopt_simplex as js
 from jaxopt_simplex.host import clock, evaluation, loop
+from jaxopt_simplex.staging import waiting
 
 BOX = js.Box([-2, -2], 2)
 
@@ -21,7 +22,7 @@ BOX = js.Box([-2, -2], 2)
 def now(monkeypatch):
     """The time, as the package reads it."""
     now = [1.0]
-    for module in (clock, evaluation, loop):
+    for module in (clock, evaluation, loop, waiting):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
     return now
 
