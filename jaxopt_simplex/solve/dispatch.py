@@ -53,7 +53,8 @@ def dispatch(
             "the whole solve. Return NaN there instead, which counts as worst: for diffrax, pass "
             "throw=False to diffeqsolve."
         )
-        vars(advised).update(vars(error))
+        kept = vars(error).keys() & {"result", "__notes__"}
+        vars(advised).update({name: vars(error)[name] for name in kept})
         raise advised from error
 
 

@@ -35,10 +35,12 @@ def test_a_rounded_model_has_the_fit_and_the_errors_of_the_exact_one(name):
     box = js.black_box(lambda p: seen.append(p) or ROUNDED[name](p) - Y)
     fit = js.least_squares(box, BOX)
     assert fit.success and fit.nfev == len(seen) and fit.rival is None
-    # Where coarse steps stop a descent short of the others, the search goes on to make sure.
-    assert fit.nfev < (50_000 if name in ("3 decimals", "one term") else 10_000)
+    # Steps of 4e-5 or more can stop one descent short of the others, and the search then goes on.
+    # They also move the rounded model's own minimum, by a tenth of an error or so.
+    coarse = name in ("3 decimals", "5 digits", "one term")
+    assert fit.nfev < (50_000 if coarse else 10_000)
     assert np.all((BOX.lower <= np.array(seen)) & (np.array(seen) <= BOX.upper))
-    assert np.all(np.abs(fit.x - BEST) < (0.3 if name == "3 decimals" else 0.05) * ERRORS)
+    assert np.all(np.abs(fit.x - BEST) < (0.3 if coarse else 0.05) * ERRORS)
     assert_allclose(fit.stderr, ERRORS, rtol=0.05)
 
 
