@@ -50,6 +50,7 @@ class DesignSearch:
 
     exchange: Exchange = Exchange()
     explorers: int = 32  # the least number of lanes that start at random
+    fillers: int = 4  # of those, the ones that stay between the runs, under constraints
     memory: int = 6  # the rounds whose candidates are kept
     patience: int = 6  # the rounds without gain that end the search
     rounds: int = 60
@@ -70,12 +71,15 @@ class DesignSearch:
         def step(state: _State) -> _State:
             own, opening = random.fold(seed, state.round), state.round < 2
             chosen, job = self._exchanged(region, state, own)
+            entering = jnp.full(lanes, opening)
             if region.constraints:
-                job = job._replace(
-                    starts=jnp.where(opening, _spanning(space, state, own), job.starts)
-                )
+                # Descents end on the region's edges, where some terms cannot be told apart.
+                between = _between(space, chosen.design, self.fillers, own)
+                starts = job.starts.at[-self.fillers :].set(between)
+                job = job._replace(starts=jnp.where(opening, _spanning(space, state, own), starts))
+                entering = entering.at[-self.fillers :].set(True)
                 chosen = jax.tree.map(lambda a, b: jnp.where(opening, a, b), state, chosen)
-            points, met = _descend(region, job, opening)
+            points, met = _descend(region, job, entering)
             slot = jnp.where(opening, state.round, 2 + state.round % self.memory)
             pool, valid = state.pool.at[slot].set(points), state.valid.at[slot].set(met)
             return chosen._replace(pool=pool, valid=valid, round=state.round + 1)
@@ -113,17 +117,23 @@ def _spanning(space: Space, state: _State, seed: Array) -> Array:
     return jnp.where(jnp.isfinite(mixed).all(), space.project(mixed), state.pool[state.round])
 
 
-def _descend(region: Region, job: _Job, opening: Array) -> tuple[Array, Array]:
-    """Where each lane ends, and whether that is in the region. An opening lane only enters it."""
+def _between(space: Space, design: Array, count: int, seed: Array) -> Array:
+    """Random mixtures of the runs."""
+    weights = random.uniform(random.fold(seed, 4), (count, len(design)), design.dtype) ** 2
+    return space.project(matmul(weights, design) / weights.sum(axis=1, keepdims=True))
+
+
+def _descend(region: Region, job: _Job, entering: Array) -> tuple[Array, Array]:
+    """Where each lane ends, and whether that is in the region. An entering lane does no more."""
     space = region.space
 
-    def lane(start: Array, leaving: Array) -> tuple[Array, Array]:
+    def lane(start: Array, leaving: Array, enters: Array) -> tuple[Array, Array]:
         def gain(x: PyTree, *_: Any) -> Array:
             """What x in place of a run multiplies the determinant by, less a constant."""
             point = space.encode(x)
             row = job.basis.at(point[None], region.terms)[0]
             factor = (1 - inner(leaving, leaving)) * inner(row, row) + inner(leaving, row) ** 2
-            return jnp.where(opening, -inner(point - start, point - start), factor)
+            return jnp.where(enters, -inner(point - start, point - start), factor)
 
         result = maximize(
             gain,
@@ -136,4 +146,4 @@ def _descend(region: Region, job: _Job, opening: Array) -> tuple[Array, Array]:
         met = has_solution(result.status)
         return jnp.where(met, space.encode(result.x), start), met
 
-    return jax.vmap(lane)(job.starts, job.leaving)
+    return jax.vmap(lane)(job.starts, job.leaving, entering)
