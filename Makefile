@@ -11,8 +11,9 @@ demo: $(VENV)/.has-plot
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow and not ecosystem"
 
+# All the slow tests, or those under TESTS.
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow $(TESTS)
 
 # Other libraries' programs on a built wheel, in a new environment. JAX=0.12 needs Python 3.13.
 # `make test` has tried the single kernels on 0.10, and any other version does so here.
