@@ -163,7 +163,8 @@ def run(options: Options) -> Section:
         rows.append([name, ", ".join(map(str, loops)), *cells])
     met = []
     for name in filter(found.__contains__, ("default", "default, simplex", "default, constrained")):
-        ((launches, steps),) = ((a.launches, a.steps) for a in found[name] if a.lanes)
+        own = [loop for loop in found[name] if loop.lanes]
+        launches, steps = max(a.launches for a in own), min(a.steps for a in own)
         if "constrained" not in name:
             few = launches <= 15
             met += [(f"Launches in a step of the lanes: {name}", str(launches), "≤ 15", few)]
