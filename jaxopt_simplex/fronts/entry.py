@@ -15,6 +15,7 @@ from ..domains.declare import Integer
 from ..domains.product import parts_of
 from ..host import functions
 from ..host.black_box import BlackBox, workers_of
+from ..solve.discrete import presenter
 from ..solve.keywords import advising
 from ..staging.cache import compiled, quietly
 from ..staging.compiler import at_top_level
@@ -191,11 +192,4 @@ def _counts(state: Population) -> Population:
 
 def _shown(domain: PyTree, front: Front, on_host: bool) -> Front:
     """The front with integers and options in its x."""
-    traced = is_traced(front.x)
-    if traced and (choice := values.objects_in(domain)) is not None:
-        raise TypeError(
-            f"Choice's options {choice.options!r:.60} are not all numbers, so a front inside jit "
-            "or vmap cannot hold them. Solve outside, or choose an index with js.Integer."
-        )
-    convert = values.as_objects if on_host and not traced else values.as_arrays
-    return dataclasses.replace(front, x=quietly(convert, domain, front.x))
+    return dataclasses.replace(front, x=presenter(domain, front.x, on_host, "front")(front.x))

@@ -21,7 +21,7 @@ from ..domains.product import ProductSpace, parts_of
 from ..staging.cache import compiled, split_fixing_ints
 from ..staging.tracing import TracedCall, arguments_for, trace, with_rules
 from ..tasks.branching import on_floats
-from ..tasks.constraints import Bounds, Constraint
+from ..tasks.constraints import Bounds, Constraint, flat_limits, given_limits, joined_limits
 from .black_box import BlackBox, rounded
 from .evaluation import Batch, Function, call_once
 
@@ -53,22 +53,13 @@ def prepare_constraints(
     dtype, calls, columns = float_dtype(domain), [], []
     for index, constraint in enumerate(constraints):
         name = f"constraints[{index}].fun"
-        tol = np.nan if constraint.tol is None else constraint.tol
-        xp, *limits = on_host(constraint.lower, constraint.upper, tol)
+        xp, *limits = on_host(*given_limits(constraint))
         shape = np.broadcast_shapes(*(limit.shape for limit in limits))
         call = prepare(name, constraint.fun, domain, args, shape)
-        try:
-            limits = [a.reshape(()) if a.size == 1 else a for a in limits]
-            columns.append([xp.broadcast_to(a, call.shape).ravel().astype(dtype) for a in limits])
-        except ValueError:
-            raise ValueError(
-                f"{name} returns shape {call.shape}, but its limits have shape {shape}. "
-                "Give one number, or one for each value."
-            ) from None
+        columns.append(flat_limits(xp, name, limits, call.shape, dtype))
         calls.append(call)
-    join: Any = jnp.concatenate if is_traced(columns) else np.concatenate
-    bounds = Bounds(*map(join, zip(*columns, strict=True))) if columns else None
-    return (calls, bounds) if bounds is not None and bounds.lower.size else ([], None)
+    bounds = joined_limits(jnp if is_traced(columns) else np, columns)
+    return ([] if bounds is None else calls), bounds
 
 
 def values_at(

@@ -39,13 +39,6 @@ def count_points(space: Space) -> Array:
     return jnp.prod(where(space.spread > 0, space.levels, 1))
 
 
-def exhausts(space: Space, archive: Archive) -> Array:
-    """Whether the archive holds every point of the domain."""
-    enough = archive.length.astype(archive.fun.dtype) >= count_points(space)
-    taken = Taken(archive.points, archive.filled)
-    return loops.cond(enough, lambda: ~_first_free(space, taken, space.center)[1], lambda: enough)
-
-
 def novel(space: Space, taken: Taken, point: Array, seed: Array) -> tuple[Array, Array]:
     """`point`, or one as near as can be found that is not taken; and whether there is any."""
 
@@ -81,15 +74,3 @@ def _first_free(space: Space, taken: Taken, point: Array) -> tuple[Array, Array]
 
     start = jnp.zeros_like(last), point, jnp.array(False)
     return loops.while_loop(lambda carry: ~carry[2] & (carry[0] < last), look, start)[1:]
-
-
-def unrepeated(space: Space, archive: Archive, batch: Array, kept: Array, seed: Array) -> Array:
-    """`batch`, with a novel point for each that repeats another and is not to be `kept`."""
-
-    def mend(carry: tuple[Array, Array], lane: Array) -> tuple[tuple[Array, Array], None]:
-        batch, mended = carry
-        taken, old = Taken.of(archive, batch, mended), row(batch, lane)
-        point = novel(space, taken, old, random.fold(seed, lane))[0]
-        return (batch.at[lane].set(where(kept[lane], old, point)), mended.at[lane].set(True)), None
-
-    return loops.scan(mend, (batch, kept), jnp.arange(len(batch), dtype=jnp.int32))[0][0]

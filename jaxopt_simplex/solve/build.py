@@ -27,7 +27,13 @@ from ..staging.tracing import (
     traits_of,
     with_rules,
 )
-from ..tasks.constraints import Bounds, Constraint, without_function
+from ..tasks.constraints import (
+    Constraint,
+    flat_limits,
+    given_limits,
+    joined_limits,
+    without_function,
+)
 from ..tasks.inputs import goal_rules, seed_of, start_rules
 from ..tasks.outside import Outside
 from ..tasks.task import Options, Task
@@ -56,7 +62,7 @@ def trace_request(
     functions = [fun, *(constraint.fun for constraint in constraints)]
     shapes = [
         _shape_of(fun, args, options),
-        *(np.broadcast_shapes(*map(np.shape, _limits(c))) for c in constraints),
+        *(np.broadcast_shapes(*map(np.shape, given_limits(c))) for c in constraints),
     ]
     limits = tuple(without_function(constraint) for constraint in constraints)
 
@@ -104,11 +110,10 @@ def build_task(request: Request, dtype: Any) -> Task:
     constraints, options = loops.vary((constraints, options), loops.varying_axes(request))
     names, parts = names_of(request), parts_of(options.domain)[0]
     columns = [
-        flat_limits(jnp, name, constraint, call.shape, dtype)
+        flat_limits(jnp, name, given_limits(constraint), call.shape, dtype)
         for name, call, constraint in zip(names[1:], calls[1:], constraints, strict=True)
     ]
-    bounds = Bounds(*map(jnp.concatenate, zip(*columns, strict=True))) if columns else None
-    bounds = bounds if bounds is not None and bounds.lower.size else None
+    bounds = joined_limits(jnp, columns)
     if outside is not None:  # its input is concrete, and has been checked
         return Task(calls, bounds, options, seed_of(options.key), jnp.array(True), dtype, outside)
 
@@ -174,23 +179,3 @@ def names_of(request: Request) -> list[str]:
         "fun" if request.options.loss is None else "residuals",
         *(f"constraints[{i}].fun" for i in range(len(request.constraints))),
     ]
-
-
-def _limits(constraint: Constraint) -> tuple[Any, Any, Any]:
-    return constraint.lower, constraint.upper, np.nan if constraint.tol is None else constraint.tol
-
-
-def flat_limits(
-    xp: Any, name: str, constraint: Constraint, shape: tuple[int, ...], dtype: Any
-) -> list[Any]:
-    """A constraint's lower, upper and tol, once for each of its values."""
-    limits = [xp.asarray(limit, dtype) for limit in _limits(constraint)]
-    for index, limit in enumerate(limits):
-        try:
-            limits[index] = xp.broadcast_to(limit.reshape(()) if limit.size == 1 else limit, shape)
-        except ValueError:
-            raise ValueError(
-                f"{name} returns shape {shape}, but its limits have shape {limit.shape}. "
-                "Give one number, or one for each value."
-            ) from None
-    return [limit.ravel() for limit in limits]

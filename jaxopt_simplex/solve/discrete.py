@@ -131,12 +131,17 @@ class _OnHost:
 
 
 def _shown(domain: PyTree, on_host: bool, result: Result) -> Result:
-    traced = is_traced(result.x)
+    convert = presenter(domain, result.x, on_host, "result")
+    return dataclasses.replace(result, x=convert(result.x), restart_x=convert(result.restart_x))
+
+
+def presenter(domain: PyTree, x: PyTree, on_host: bool, noun: str) -> Callable[[PyTree], PyTree]:
+    """What turns floats like `x`, of a result or a front, into the user's integers and options."""
+    traced = is_traced(x)
     if traced and (choice := values.objects_in(domain)) is not None:
         raise TypeError(
-            f"Choice's options {choice.options!r:.60} are not all numbers, so a result inside jit "
+            f"Choice's options {choice.options!r:.60} are not all numbers, so a {noun} inside jit "
             "or vmap cannot hold them. Solve outside, or choose an index with js.Integer."
         )
     convert = values.as_objects if on_host and not traced else values.as_arrays
-    x, restart_x = (quietly(convert, domain, own) for own in (result.x, result.restart_x))
-    return dataclasses.replace(result, x=x, restart_x=restart_x)
+    return functools.partial(quietly, convert, domain)

@@ -32,10 +32,11 @@ from ..staging.steps.kept import resumable
 from ..staging.steps.run import Run
 from ..staging.tracing import TracedCall, arguments_for, require_gradient, traits_of
 from ..staging.waiting import Compiling
+from ..tasks.constraints import flat_limits, given_limits
 from ..tasks.inputs import as_key
 from ..tasks.outside import Formulas, Outside, Shapes, rotated_rows
 from ..tasks.task import shapes_of
-from .build import Request, build_task, calls_python, dtype_of, flat_limits, names_of, turnstile
+from .build import Request, build_task, calls_python, dtype_of, names_of, turnstile
 from .restarts import solve_task
 
 #: Residuals that are handed over whole are padded with zeros to a power of two, at least this.
@@ -165,7 +166,7 @@ def _general(request: Request, outside: Outside, dtype: Any) -> Request:
         held.append(jax.device_put(call) if modelled and not boxed else SteppedCall(call.shape))
     limits = []
     for name, call, constraint in zip(names_of(request)[1:], calls[1:], constraints, strict=True):
-        flat = flat_limits(np, name, constraint, call.shape, dtype)
+        flat = flat_limits(np, name, given_limits(constraint), call.shape, dtype)
         lower, upper, tol = (limit.reshape(call.shape) for limit in flat)
         limits.append(copy.copy(constraint))
         assign(limits[-1], lower=lower, upper=upper, tol=tol)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -95,6 +95,33 @@ class Bounds(NamedTuple):
     lower: Array
     upper: Array
     tol: Array
+
+
+def given_limits(constraint: Constraint) -> tuple[Any, Any, Any]:
+    """A constraint's lower, upper and tol, with NaN for no tol."""
+    return constraint.lower, constraint.upper, np.nan if constraint.tol is None else constraint.tol
+
+
+def flat_limits(
+    xp: Any, name: str, given: Sequence[Any], shape: tuple[int, ...], dtype: Any
+) -> list[Any]:
+    """A constraint's lower, upper and tol, once for each of its values."""
+    limits = [xp.asarray(limit, dtype) for limit in given]
+    for index, limit in enumerate(limits):
+        try:
+            limits[index] = xp.broadcast_to(limit.reshape(()) if limit.size == 1 else limit, shape)
+        except ValueError:
+            raise ValueError(
+                f"{name} returns shape {shape}, but its limits have shape {limit.shape}. "
+                "Give one number, or one for each value."
+            ) from None
+    return [limit.ravel() for limit in limits]
+
+
+def joined_limits(xp: Any, columns: list[list[Any]]) -> Bounds | None:
+    """The `flat_limits` of all constraints end to end, if they hold any."""
+    bounds = Bounds(*map(xp.concatenate, zip(*columns, strict=True))) if columns else None
+    return bounds if bounds is not None and bounds.lower.size else None
 
 
 def _quantile(values: Array, usable: Array, share: float) -> Array:

@@ -14,6 +14,7 @@ from charge import save, workbook
 from scipy.optimize import brentq, linprog
 
 import jaxopt_simplex as js
+from bench.blend import OCTANE, PAPER
 from jaxopt_simplex.__main__ import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -42,14 +43,6 @@ WIDE = [
     ["Regular", 1500, 87, 10, 10],
     ["Super", 700, 93, 8, 10],
 ]
-PAPER = """name,cost,octane,density,sulphur
-a,1.5,90.2,0.82,0.001
-b,1.3,88.5,0.59,0.003
-c,1.0,73.6,0.67,0.002
-Min,,85,,
-Max,,,0.68,0.002
-"""
-OCTANE = "octane = octane - 14.3*a*b - 9.8*a*c + 28.4*a*b*c"
 
 
 def text(rows):
