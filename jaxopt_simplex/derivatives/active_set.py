@@ -115,7 +115,9 @@ def _slopes(
     # At √w or w·log w a zero move times an infinite slope would turn every derivative to NaN.
     hair = eps(point) * jnp.maximum(jnp.abs(point), eps(point))
     moved = point + where(capped, -hair, hair)
-    near = space.project(point + 0.1 * (space.center - point) + 0.01 * _wave(point))
+    # The move toward the centre comes last, so that `near` is on no face, where slopes may be inf.
+    aside = space.project(point + 0.01 * _wave(point))
+    near = space.project(aside + 0.1 * (space.center - aside))
     close = moved + by_precision(point, *_SHORT) * (space.center - point)
     values, jacobians = jax.vmap(linearise)(jnp.stack([point, near, moved, close]))
     trust = _trust(space, point, *jacobians[1:])
