@@ -41,8 +41,8 @@ ROUNDINGS = {
     "3 decimals": lambda p: _decay(p).round(3),
     "parameters to 4 decimals": lambda p: _decay(p.round(4)),
 }
-#: The most points that a fit of a NIST model asks for at once.
-WIDEST = 128
+#: A NIST model is given a multiple of so many points.
+PADDING = 128
 #: Those that have a goal.
 STATED = ("computed in float32", "8 decimals", "6 decimals")
 #: For the intervals: the model, the truth, the noise, and the domain.
@@ -126,8 +126,9 @@ def _regression(problem, options: Options) -> tuple[list, bool]:
     model = jax.jit(jax.vmap(lambda b: nist.MODELS[problem.name](b, x) - y))
 
     def stack(points):
-        """Padded to one length, so that the model compiles once."""
-        return np.asarray(model(np.resize(points, (WIDEST, points.shape[1]))))[: len(points)]
+        """Padded to a few lengths, so that the model seldom compiles."""
+        rows = len(points) + -len(points) % PADDING
+        return np.asarray(model(np.resize(points, (rows, points.shape[1]))))[: len(points)]
 
     box = js.black_box(stack, vectorized=True)
     certified = np.sort(nist.deviations(options.data, problem.name))
